@@ -1,69 +1,121 @@
-"""One JAX primitive for every kernel, which means whatever the kernel's definition means.
+"""One JAX primitive for every operation, which means whatever the operation's definition means.
 
-The choice between them is made when lowering. So the CPU never traces the definition, and other
-platforms and `jax.export` see nothing else. Derivatives are those of the definition. `vmap` adds
-a leading axis to the operands that it maps, and the kernel loops over the batch itself.
+The choice between a kernel and its definition is made when lowering. So the CPU never traces the
+definition, and other platforms and `jax.export` see nothing else. `vmap` adds a leading axis to the
+operands that it maps, and the kernel loops over the batch itself. A derivative is again such an
+operation, defined as the derivative of the definition, and a gradient may have a kernel of its own.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import ShapeDtypeStruct, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._native import loading
 
+Operands = Sequence[ArrayLike | None]
+Results = TypeVar("Results")
+
 
 def run_kernel(
     name: str,
     definition: Callable[..., jax.Array],
-    operands: Sequence[ArrayLike | None],
+    operands: Operands,
     shape: tuple[int, ...],
     dtype: DTypeLike | None = None,
     **options: Hashable,
 ) -> jax.Array:
-    """`definition(*operands, **options)`, of this shape and by default the first operand's dtype.
+    """`run_operation` with one result, of this shape and by default the first operand's dtype."""
+    dtype = jnp.result_type(operands[0]) if dtype is None else dtype
+    return run_operation(name, definition, operands, ShapeDtypeStruct(shape, dtype), **options)
+
+
+def run_operation(
+    name: str,
+    definition: Callable[..., Results],
+    operands: Operands,
+    like: Any,
+    **options: Hashable,
+) -> Results:
+    """`definition(*operands, **options)`, a pytree of arrays whose shapes and dtypes `like` gives.
 
     `definition` must be hashable, close over no array, and set the JAX settings that it needs.
-    Operands that are floats must all be float32 or all be float64 for the kernel to be used.
     """
-    arrays = [jnp.asarray(operand) for operand in operands if operand is not None]
-    floats = {array.dtype.name for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)}
-    level = loading.native_kernels()
-    if level is None or not (floats <= {"float32"} or floats <= {"float64"}):
+    if not kernels_serve(*operands):
         return definition(*operands, **options)
-    present = tuple(operand is not None for operand in operands)
-    dtype = np.dtype(arrays[0].dtype if dtype is None else dtype)
-    call = _Call(name, level, definition, tuple(options.items()), present, tuple(shape), dtype)
-    return _bind(arrays, call)
+    return _apply(_Bound(definition, tuple(options.items())), operands, like, kernel=name)
+
+
+def kernels_serve(*operands: Any) -> bool:
+    """Whether there are kernels, and the floats among these are all float32 or all float64."""
+    dtypes = {jnp.result_type(operand) for operand in operands if operand is not None}
+    floats = {dtype.name for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)}
+    return loading.native_kernels() is not None and (floats <= {"float32"} or floats <= {"float64"})
+
+
+def pushforward(
+    function: Callable[..., Results],
+    operands: Operands,
+    tangents: Operands,
+    like: Any,
+    *,
+    pullback: str,
+) -> Results:
+    """The tangent of `function(*operands)`, whose transpose is the kernel `pullback`.
+
+    That kernel takes the operands and then the cotangents. It has a result for each operand, which
+    is empty unless that operand's tangent is given here. So a gradient need not trace `function`.
+    """
+    return _apply(_Tangent(function), [*operands, *tangents], like, pullback=pullback)
+
+
+def one_at_a_time(function: Callable[..., Results]) -> Callable[..., Results]:
+    """A function that calls LAPACK, with no batch ever reaching LAPACK, nor in its derivatives.
+
+    On jax 0.10's CPU backend, LAPACK on a batch waits for the thread pool from inside that pool.
+    When as many calls as cores do so at once, none of them ever returns.
+    """
+    shapes_of = jax.jit(function).eval_shape
+
+    @functools.wraps(function)
+    def in_turn(*operands: ArrayLike) -> Results:
+        return _apply(function, operands, shapes_of(*operands), in_turn=True)
+
+    return in_turn
 
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    name: str
-    level: str = dataclasses.field(repr=False)
-    definition: Callable[..., jax.Array] = dataclasses.field(repr=False)
-    options: tuple[tuple[str, Hashable], ...]
+    """An operation on a batch. `definition` and `results` are those of one member."""
+
+    kernel: str | None
+    level: str | None = dataclasses.field(repr=False)
+    definition: Callable[..., Any] = dataclasses.field(repr=False)
     present: tuple[bool, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    # For each `vmap`, from the innermost out: which of the arrays it maps.
+    results: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    pullback: str | None = None
+    in_turn: bool = False
+    # For each `vmap`, from the innermost out: its size, and which of the arrays it maps.
+    batch: tuple[int, ...] = ()
     mapped: tuple[tuple[bool, ...], ...] = ()
 
-    def in_jax(self, *arrays: jax.Array) -> jax.Array:
-        def of_one_member(*arrays: jax.Array) -> jax.Array:
-            return self.definition(*self.among_operands(arrays, None), **dict(self.options))
+    def in_jax(self, *arrays: jax.Array, in_turn: bool = False) -> list[jax.Array]:
+        def of_one_member(*arrays: jax.Array) -> list[jax.Array]:
+            return jax.tree.leaves(self.definition(*self.among_operands(arrays, None)))
 
-        function = of_one_member
+        function: Callable[..., list[jax.Array]] = of_one_member
         for mapped in self.mapped:
-            function = jax.vmap(function, tuple(0 if each else None for each in mapped))
+            axes = tuple(0 if each else None for each in mapped)
+            function = partial(_looped, function, mapped) if in_turn else jax.vmap(function, axes)
         return function(*arrays)
 
     def among_operands(self, values: Sequence[Any], absent: Any) -> list[Any]:
@@ -71,44 +123,133 @@ class _Call:
         return [next(remaining) if present else absent for present in self.present]
 
 
-def _bind(arrays: Sequence[jax.Array], call: _Call) -> jax.Array:
+@dataclasses.dataclass(frozen=True)
+class _Bound:
+    """`functools.partial`, but equal to another of the same function, so programs are reused."""
+
+    function: Callable[..., Any]
+    options: tuple[tuple[str, Hashable], ...]
+
+    def __call__(self, *operands: Any) -> Any:
+        return self.function(*operands, **dict(self.options))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tangent:
+    """From operands, and then their tangents or None, to the tangents of the float results."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *both: Any) -> list[jax.Array]:
+        operands, tangents = both[: len(both) // 2], both[len(both) // 2 :]
+        moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
+        start = {i: operands[i] for i in moving}
+        return jax.jvp(_floats_in_some(self.function, operands), (start,), (moving,))[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transpose:
+    """From the other operands, and then the cotangents, to the cotangents of the `linear` ones.
+
+    `linear` gives the type of each of the function's last operands, or None for a constant.
+    """
+
+    function: Callable[..., Any]
+    arity: int
+    given: int
+    linear: tuple[tuple[tuple[int, ...], np.dtype] | None, ...]
+
+    def __call__(self, *arguments: Any) -> list[jax.Array]:
+        operands = [*arguments[: self.given], *[None] * (self.arity - self.given)]
+        types = dict(enumerate(self.linear, self.arity - len(self.linear)))
+        cotangents = list(arguments[self.given :])
+        # Inside `shard_map`, zeros must vary as the cotangents do.
+        zeros = {i: jnp.zeros_like(cotangents[0], t[1], t[0]) for i, t in types.items() if t}
+        (pulled,) = jax.vjp(_floats_in_some(self.function, operands), zeros)[1](cotangents)
+        return [pulled.get(i, jnp.zeros_like(cotangents[0], np.int32, (0,))) for i in types]
+
+
+def _floats_in_some(
+    function: Callable[..., Any], operands: Sequence[Any]
+) -> Callable[[dict[int, jax.Array]], list[jax.Array]]:
+    """The float results as a function of some of the operands, given by their places."""
+
+    def of_some(some: dict[int, jax.Array]) -> list[jax.Array]:
+        results = jax.tree.leaves(function(*(some.get(*each) for each in enumerate(operands))))
+        return [result for result in results if _is_float(result.dtype)]
+
+    return of_some
+
+
+def _is_float(dtype: DTypeLike) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
+def _looped(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: jax.Array) -> Any:
+    own = {i: array for i, array in enumerate(arrays) if mapped[i]}
+    return lax.map(lambda own: function(*(own.get(*each) for each in enumerate(arrays))), own)
+
+
+def _apply(
+    definition: Callable[..., Any],
+    operands: Operands,
+    like: Any,
+    kernel: str | None = None,
+    **how: Any,
+) -> Any:
+    types, layout = jax.tree.flatten(like)
+    results = tuple((tuple(each.shape), np.dtype(each.dtype)) for each in types)
+    present = tuple(operand is not None for operand in operands)
+    call = _Call(kernel, loading.native_kernels(), definition, present, results, **how)
+    arrays = [jnp.asarray(operand) for operand in operands if operand is not None]
+    return jax.tree.unflatten(layout, _bind(arrays, call))
+
+
+def _bind(arrays: Sequence[jax.Array], call: _Call) -> list[jax.Array]:
     types = [jax.typeof(array) for array in arrays]
     # A kernel sees whole arrays, and JAX's own operations know how to work on explicit shards.
     if any(any(each.sharding.spec) for each in types):
         return call.in_jax(*arrays)
-    # Inside `shard_map`, the operands and the result must vary over the same axes.
+    # Inside `shard_map`, the operands and the results must vary over the same axes.
     varying = [each.manual_axis_type.varying for each in types]
     missing = [tuple(frozenset().union(*varying) - own) for own in varying]
     arrays = [
         lax.pcast(array, axes, to="varying") if axes else array
         for array, axes in zip(arrays, missing, strict=True)
     ]
-    return _kernel.bind(*arrays, call=call)
+    return _operation.bind(*arrays, call=call)
 
 
-def _result_type(*types: Any, call: _Call) -> Any:
+def _result_types(*types: Any, call: _Call) -> list[Any]:
     whole = types[0].sharding.update(spec=jax.P())
-    return types[0].update(shape=call.shape, dtype=call.dtype, weak_type=False, sharding=whole)
+    return [
+        types[0].update(
+            shape=(*call.batch[::-1], *shape), dtype=dtype, weak_type=False, sharding=whole
+        )
+        for shape, dtype in call.results
+    ]
 
 
 @partial(jax.jit, static_argnames="call")
-def _compiled(*arrays: jax.Array, call: _Call) -> jax.Array:
-    return _kernel.bind(*arrays, call=call)
+def _compiled(*arrays: jax.Array, call: _Call) -> list[jax.Array]:
+    return _operation.bind(*arrays, call=call)
 
 
-def _eagerly(*arrays: jax.Array, call: _Call) -> jax.Array:
+def _eagerly(*arrays: jax.Array, call: _Call) -> list[jax.Array]:
     with jax.disable_jit(False):
         return _compiled(*arrays, call=call)
 
 
-def _lower_definition(context: Any, *values: object, call: _Call) -> Any:
-    return mlir.lower_fun(call.in_jax, multiple_results=False)(context, *values)
+def _lower_definition(context: Any, *values: object, call: _Call, in_turn: bool = False) -> Any:
+    function = partial(call.in_jax, in_turn=in_turn)
+    return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 
 def _lower_for_cpu(context: Any, *values: object, call: _Call) -> Any:
     # An exported program may be loaded where the kernels are not.
-    if context.module_context.lowering_parameters.for_export:
-        return _lower_definition(context, *values, call=call)
+    exporting = context.module_context.lowering_parameters.for_export
+    if call.kernel is None or call.level is None or exporting:
+        return _lower_definition(context, *values, call=call, in_turn=call.in_turn)
     carried = [
         sum(mapped[place] << axis for axis, mapped in enumerate(call.mapped))
         for place in range(len(values))
@@ -116,7 +257,7 @@ def _lower_for_cpu(context: Any, *values: object, call: _Call) -> Any:
     return jax.ffi.ffi_lowering(loading.target_name(call.level))(
         context,
         *values,
-        kernel=call.name,
+        kernel=call.kernel,
         batch_rank=np.int64(len(call.mapped)),
         carried=np.array(call.among_operands(carried, -1), np.int64),
     )
@@ -125,38 +266,82 @@ def _lower_for_cpu(context: Any, *values: object, call: _Call) -> Any:
 def _batch(arrays: Sequence[jax.Array], axes: Sequence[int | None], *, call: _Call) -> tuple:
     pairs = list(zip(arrays, axes, strict=True))
     size = next(array.shape[axis] for array, axis in pairs if axis is not None)
-    arrays = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
+    arrays = [array if not axis else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
     mapped = (*call.mapped, tuple(axis is not None for axis in axes))
-    return _bind(arrays, dataclasses.replace(call, shape=(size, *call.shape), mapped=mapped)), 0
-
-
-def _in_some(call: _Call, arrays: Sequence[Any]) -> Callable[[dict[int, jax.Array]], jax.Array]:
-    """The definition as a function of some of its arrays, given by their places."""
-    return lambda some: call.in_jax(*(some.get(*each) for each in enumerate(arrays)))
+    results = _bind(arrays, dataclasses.replace(call, batch=(*call.batch, size), mapped=mapped))
+    return results, [0] * len(results)
 
 
 def _jvp(arrays: Sequence[jax.Array], tangents: Sequence[Any], *, call: _Call) -> tuple:
-    result = _bind(arrays, call)
-    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-    if not moving or not jnp.issubdtype(call.dtype, jnp.floating):
-        return result, ad.Zero(jax.typeof(result).to_tangent_aval())
-    return result, jax.jvp(_in_some(call, arrays), ({i: arrays[i] for i in moving},), (moving,))[1]
+    results = _bind(arrays, call)
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    floats = tuple(result for result in call.results if _is_float(result[1]))
+    derived = dataclasses.replace(
+        call,
+        kernel=None,
+        pullback=None,
+        definition=_Tangent(call.definition),
+        present=(*call.present, *call.among_operands(moving, False)),
+        results=floats,
+        mapped=tuple((*mapped, *_where(moving, mapped)) for mapped in call.mapped),
+    )
+    found = iter(_bind([*arrays, *_where(moving, tangents)], derived) if floats else ())
+    return results, [
+        next(found) if _is_float(result.dtype) else ad.Zero(jax.typeof(result).to_tangent_aval())
+        for result in results
+    ]
 
 
-def _transpose(cotangent: Any, *arrays: Any, call: _Call) -> list[Any]:
-    """For a kernel that is applied to a tangent, in which it is then linear."""
-    linear = {
-        i: ad.zeros_like_aval(x.aval) for i, x in enumerate(arrays) if ad.is_undefined_primal(x)
-    }
-    (pulled_back,) = jax.vjp(_in_some(call, arrays), linear)[1](ad.instantiate_zeros(cotangent))
-    return [pulled_back.get(place) for place in range(len(arrays))]
+def _transpose(cotangents: Sequence[Any], *arrays: Any, call: _Call) -> list[Any]:
+    """For an operation that is applied to tangents, in which it is then linear."""
+    linear = [ad.is_undefined_primal(array) for array in arrays]
+    constant = [not each for each in linear]
+    axes = [sum(mapped[i] for mapped in call.mapped) for i in range(len(arrays))]
+    types = [
+        (array.aval.shape[batched:], array.aval.dtype) if unknown else None
+        for array, batched, unknown in zip(arrays, axes, linear, strict=True)
+    ]
+    # A pullback's kernel has no places for the tangents among its operands, and one for each of
+    # them among its results.
+    arity, present = len(call.present), call.among_operands(constant, False)
+    by_kernel = call.pullback and present == [*call.present[: arity // 2], *[False] * (arity // 2)]
+    given, first = (arity // 2, arity // 2) if by_kernel else (arity, 0)
+    wanted = tuple(call.among_operands(types, None)[first:])
+    cotangents = [
+        ad.instantiate_zeros(cotangent)
+        for cotangent, (_, dtype) in zip(cotangents, call.results, strict=True)
+        if _is_float(dtype)
+    ]
+    everywhere = [True] * len(cotangents)
+    transposed = dataclasses.replace(
+        call,
+        kernel=call.pullback if by_kernel else None,
+        pullback=None,
+        definition=_Transpose(call.definition, arity, given, wanted),
+        present=(*present[:given], *everywhere),
+        results=tuple(each or ((0,), np.dtype(np.int32)) for each in wanted),
+        mapped=tuple((*_where(constant, mapped), *everywhere) for mapped in call.mapped),
+    )
+    results = _bind([*_where(constant, arrays), *cotangents], transposed)
+    pulled = iter(_where([each is not None for each in wanted], results))
+
+    def summed(place: int) -> jax.Array:
+        shared = [axis for axis, mapped in enumerate(call.mapped[::-1]) if not mapped[place]]
+        return lax.reduce_sum(next(pulled), shared) if shared else next(pulled)
+
+    return [summed(place) if unknown else None for place, unknown in enumerate(linear)]
 
 
-_kernel = Primitive("jaxsketch_kernel")
-_kernel.def_impl(_eagerly)
-_kernel.def_abstract_eval(_result_type)
-mlir.register_lowering(_kernel, _lower_definition)
-mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")
-batching.primitive_batchers[_kernel] = _batch
-ad.primitive_jvps[_kernel] = _jvp
-ad.primitive_transposes[_kernel] = _transpose
+def _where(chosen: Sequence[bool], values: Sequence[Any]) -> list[Any]:
+    return [value for wanted, value in zip(chosen, values, strict=True) if wanted]
+
+
+_operation = Primitive("jaxsketch_operation")
+_operation.multiple_results = True
+_operation.def_impl(_eagerly)
+_operation.def_abstract_eval(_result_types)
+mlir.register_lowering(_operation, _lower_definition)
+mlir.register_lowering(_operation, _lower_for_cpu, platform="cpu")
+batching.primitive_batchers[_operation] = _batch
+ad.primitive_jvps[_operation] = _jvp
+ad.primitive_transposes[_operation] = _transpose

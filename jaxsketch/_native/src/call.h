@@ -68,8 +68,7 @@ inline void require(bool condition, const char* message) {
 }
 
 struct Call {
-  std::vector<Buffer> operands;
-  Buffer output;
+  std::vector<Buffer> operands, results;
   Index members = 1;
   Index threads = 1;
   std::function<void(std::function<void()>)> schedule;
@@ -87,9 +86,20 @@ struct Call {
     return absent ? Array<const T>(none) : operand<T>(place, shape);
   }
   template <typename T>
+  Array<T> result(std::size_t place, Shape shape) const {
+    check(results.at(place), type_of<T>, shape);
+    return Array<T>(results[place]);
+  }
+  template <typename T>
   Array<T> result(Shape shape) const {
-    check(output, type_of<T>, shape);
-    return Array<T>(output);
+    return result<T>(0, shape);
+  }
+  // A result that the caller leaves empty if it is not wanted.
+  template <typename T>
+  Array<T> if_wanted(std::size_t place, Shape shape) const {
+    static const Buffer none;
+    const bool empty = results.at(place).shape == std::vector<Index>{0};
+    return empty ? Array<T>(none) : result<T>(place, shape);
   }
 };
 

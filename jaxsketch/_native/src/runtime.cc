@@ -100,11 +100,15 @@ Buffer buffer_from(const ffi::AnyBuffer& array, const std::vector<Index>& batch,
 }
 
 // `carried` has an entry for each operand of the kernel, which is negative if that is None.
-ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arrays,
-                  ffi::Result<ffi::AnyBuffer> result, std::string_view name, Index batch_rank,
-                  ffi::Span<const Index> carried) {
+ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arrays, ffi::RemainingRets results,
+                  std::string_view name, Index batch_rank, ffi::Span<const Index> carried) {
   try {
-    const auto dimensions = result->dimensions();
+    const auto result = [&results](std::size_t place) {
+      auto array = results.get<ffi::AnyBuffer>(place);
+      require(array.has_value(), "too few results");
+      return **array;
+    };
+    const auto dimensions = result(0).dimensions();
     require(batch_rank >= 0 && batch_rank < 63, "too many batch axes");
     require(batch_rank <= static_cast<Index>(dimensions.size()), "too few axes");
     Call call;
@@ -113,7 +117,11 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arrays,
       batch.push_back(dimensions[axis]);
       call.members *= dimensions[axis];
     }
-    call.output = buffer_from(*result, batch, (Index{1} << batch_rank) - 1);
+    bool empty = true;
+    for (std::size_t place = 0; place < results.size(); ++place) {
+      call.results.push_back(buffer_from(result(place), batch, (Index{1} << batch_rank) - 1));
+      empty &= result(place).element_count() == 0;
+    }
     std::size_t place = 0;
     for (const Index axes : carried) {
       call.operands.emplace_back();
@@ -124,7 +132,7 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arrays,
     }
     call.threads = std::max<Index>(1, pool.num_threads());
     call.schedule = [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); };
-    if (result->element_count() > 0) run_kernel(name, call);
+    if (!empty) run_kernel(name, call);
     return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
     return {ffi::ErrorCode::kResourceExhausted, "Out of memory in kernel " + std::string(name)};
@@ -193,7 +201,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsketch_kernel, jaxsketch::handle,
                               xla::ffi::Ffi::Bind()
                                   .Ctx<xla::ffi::ThreadPool>()
                                   .RemainingArgs()
-                                  .Ret<xla::ffi::AnyBuffer>()
+                                  .RemainingRets()
                                   .Attr<std::string_view>("kernel")
                                   .Attr<std::int64_t>("batch_rank")
                                   .Attr<xla::ffi::Span<const std::int64_t>>("carried"));
