@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jaxsketch._core.arrays import as_vector
 from jaxsketch._core.checks import as_size
 from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import namespace, numpy_if_direct, on_host_if_direct
 from jaxsketch._core.labelled import keeps_row_labels
 from jaxsketch._core.pytree import Pytree, static
 from jaxsketch._core.settings import standard_settings
@@ -33,10 +32,11 @@ from jaxsketch._samplers.independent import total_ratio
 from jaxsketch._samplers.laws import Law
 from jaxsketch._samplers.likelihood import log_ratios
 from jaxsketch._samplers.probabilities import (
-    as_scores,
+    as_score_vector,
     drawable,
     largest_ratio,
     normalize,
+    require_usable,
 )
 from jaxsketch._samplers.protocol import LogRatios, Sampler, SquaredProduct
 from jaxsketch._samplers.row_sketch import RowSketch
@@ -138,33 +138,40 @@ def bernoulli(scores: ArrayLike, k: int) -> Bernoulli:
         >>> js.bernoulli([6, 1, 1, 0], k=2).chances
         Array([1. , 0.5, 0.5, 0. ], dtype=float32)
     """
-    k, scores = as_size(k, "k"), as_scores(scores)
+    k, scores = as_size(k, "k"), as_score_vector(scores)
+    sampler, usable = _prepare(scores, k=k)
+    require_usable(usable, scores)
+    return sampler
+
+
+@partial(jax.jit, static_argnames="k")
+def _prepare(scores: Array, *, k: int) -> tuple[Bernoulli, Array]:
     chances = inclusion_chances(scores, k)
     # A row takes 1 or −log(1−qᵢ) darts on average, which is at most qᵢ/_LIKELY.
     darts = slots_for(k / _LIKELY)
     sparse = len(scores) > _COINS_PER_DART * darts
-    return Bernoulli(chances, _prepare_darts(chances, darts=darts) if sparse else None, k)
+    return Bernoulli(
+        chances, _prepare_darts(chances, darts=darts) if sparse else None, k
+    ), ~jnp.isnan(chances[0])
 
 
-@numpy_if_direct
+@lean_jit
 def _exponent(scores: Array, chances: Array) -> Array:
-    return 1 / largest_ratio(namespace(scores).where(chances == 1, 0, scores), chances)
+    return 1 / largest_ratio(jnp.where(chances == 1, 0, scores), chances)
 
 
-@partial(numpy_if_direct, static_argnames="darts")
 def _prepare_darts(chances: Array, *, darts: int) -> _Darts:
-    xp, chances = namespace(chances), frozen(chances)
-    means, total = on_host_if_direct(_poisson_means(chances))
+    chances = frozen(chances)
+    means, total = _poisson_means(chances)
     rows = first_true(chances > _LIKELY, darts)
     return _Darts(
         likely_rows=rows,
-        likely_chances=xp.pad(chances, (0, 1))[rows],
+        likely_chances=jnp.pad(chances, (0, 1))[rows],
         table=alias_table(drawable(normalize(means))),
         count_thresholds=_poisson_thresholds(total, darts),
     )
 
 
-@jax.jit
 def _poisson_means(chances: Array) -> tuple[Array, Array]:
     means = -jnp.log1p(-jnp.where(chances > _LIKELY, 0, chances))
     return means, jnp.nan_to_num(means.sum())

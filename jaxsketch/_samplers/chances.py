@@ -3,13 +3,10 @@
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.checks import nan_unless
-from jaxsketch._core.control_flow import while_loop
-from jaxsketch._core.host import namespace, numpy_if_direct
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._native.primitive import run_kernel
@@ -20,31 +17,30 @@ from jaxsketch._samplers.row_sketch import RowSketch, padded_sketch
 OVERFLOW_CHANCE = 1e-12
 
 
-@numpy_if_direct
 def inclusion_chances(scores: Float[Array, " n"], k: Array | float) -> Float[Array, " n"]:
     """qᵢ = min(1, c·scoresᵢ) with Σqᵢ = k, or 1 for every positive score if there are too few.
 
     It is differentiable in the scores, and all NaN if they cannot be sampled from.
     """
-    xp, constant = namespace(scores), frozen(scores)
+    constant = frozen(scores)
     positive = constant >= jnp.finfo(scores.dtype).tiny
     too_few = positive.sum() <= k
 
     def spread(scores: Array, certain: Array) -> Array:
-        left = xp.where(too_few, 0, k - certain.sum()).astype(scores.dtype)
-        return xp.where(certain, 1, left * shares_of(xp.where(certain, 0, scores)))
+        left = jnp.where(too_few, 0, k - certain.sum()).astype(scores.dtype)
+        return jnp.where(certain, 1, left * shares_of(jnp.where(certain, 0, scores)))
 
     def cap(state: tuple[Array, Array]) -> tuple[Array, Array]:
         certain, _ = state
         wider = spread(constant, certain) >= 1
         # Rounding can lift k rows to 1, which would leave the others no chance at all.
         grew = (wider.sum() > certain.sum()) & (wider.sum() < k)
-        return xp.where(grew, wider, certain), grew
+        return jnp.where(grew, wider, certain), grew
 
     # Capping some rows raises the others, so repeat. This is Newton's method for c.
-    certain, _ = while_loop(lambda state: state[1], cap, (too_few & positive, ~too_few))
+    certain, _ = lax.while_loop(lambda state: state[1], cap, (too_few & positive, ~too_few))
     chances = spread(scores, certain)
-    return nan_unless(~xp.isnan(normalize(constant)[0]), xp.where(chances > 1, 1, chances))
+    return nan_unless(~jnp.isnan(normalize(constant)[0]), jnp.where(chances > 1, 1, chances))
 
 
 def slots_for(mean: float) -> int:
@@ -69,10 +65,6 @@ def coins_from(random: wide.Wide, chances: Float[Array, " n"]) -> Bool[Array, " 
 
 def first_true(mask: Bool[Array, " n"], slots: int) -> Int[Array, " slots"]:
     """The positions of the first `slots` true entries, padded with n."""
-    n = len(mask)
-    if isinstance(mask, np.ndarray):
-        found = np.flatnonzero(mask)[:slots].astype(np.int32)
-        return np.pad(found, (0, slots - len(found)), constant_values=n)
     return run_kernel("first_true", _scatter_positions, [mask], (slots,), jnp.int32, slots=slots)
 
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsketch._core.arrays import as_scalar, as_vector
 from jaxsketch._core.checks import as_size, check_range, nan_unless, require
-from jaxsketch._core.host import namespace, numpy_if_direct
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.labelled import keeps_row_labels
 from jaxsketch._core.precision import tie_tolerance
 from jaxsketch._core.pytree import static
@@ -20,10 +21,11 @@ from jaxsketch._samplers.chances import first_true
 from jaxsketch._samplers.independent import variance_of_one_draw
 from jaxsketch._samplers.laws import Law
 from jaxsketch._samplers.probabilities import (
-    as_scores,
+    as_score_vector,
     drawable,
     largest_ratio,
     normalize,
+    require_usable,
     shares_of,
 )
 from jaxsketch._samplers.protocol import Sampler, SquaredProduct
@@ -106,10 +108,11 @@ def hybrid(scores: ArrayLike, k: int, *, threshold: ArrayLike | None = None) -> 
         >>> sampler.fixed, int(sampler.draws)
         (Array([ True, False, False, False], dtype=bool), 2)
     """
-    k, scores = as_size(k, "k"), as_scores(scores)
+    k, scores = as_size(k, "k"), as_score_vector(scores)
     threshold = as_scalar(1 / k if threshold is None else threshold, "threshold", scores.dtype)
     in_range = check_range(threshold, "threshold", 0, closed="both")
-    sampler, fits = _prepare(scores, threshold, in_range, k=k)
+    sampler, usable, fits = _prepare(scores, threshold, in_range, k=k)
+    require_usable(usable, scores)
     require(
         fits,
         lambda: (
@@ -120,28 +123,29 @@ def hybrid(scores: ArrayLike, k: int, *, threshold: ArrayLike | None = None) -> 
     return sampler
 
 
-@partial(numpy_if_direct, static_argnames="k")
-def _prepare(scores: Array, threshold: Array, in_range: Array, *, k: int) -> tuple[Hybrid, Array]:
-    xp, overall = namespace(scores), normalize(scores)
+@partial(jax.jit, static_argnames="k")
+def _prepare(
+    scores: Array, threshold: Array, in_range: Array, *, k: int
+) -> tuple[Hybrid, Array, Array]:
+    overall = normalize(scores)
     fixed = overall > threshold * (1 + tie_tolerance(0.0, scores.dtype))
-    probabilities = shares_of(xp.where(fixed, 0, scores))
+    probabilities = shares_of(jnp.where(fixed, 0, scores))
     fits = fixed.sum() + (probabilities != 0).any() <= k
-    probabilities = nan_unless(fits & in_range & ~xp.isnan(overall[0]), probabilities)
+    probabilities = nan_unless(fits & in_range & ~jnp.isnan(overall[0]), probabilities)
     table = alias_table(drawable(normalize(probabilities)))
     slots = first_true(fixed, k)
     # NaN chances, from bad scores, still get drawn slots, so that NaN reaches S @ X.
-    slots = xp.where((probabilities != 0).any() & (slots == len(scores)), _DRAWN, slots)
-    return Hybrid(fixed, probabilities, table, slots, k), fits
+    slots = jnp.where((probabilities != 0).any() & (slots == len(scores)), _DRAWN, slots)
+    return Hybrid(fixed, probabilities, table, slots, k), ~jnp.isnan(overall[0]), fits
 
 
-@numpy_if_direct
+@lean_jit
 def _draws(slots: Array) -> Array:
     return (slots == _DRAWN).sum(axis=-1, dtype=jnp.int32)
 
 
-@numpy_if_direct
+@lean_jit
 def _ratio_and_exponent(sampler: Hybrid, scores: Array) -> tuple[Array, Array]:
-    xp = namespace(scores)
-    L = largest_ratio(xp.where(sampler.fixed, 0, scores), sampler.probabilities)
+    L = largest_ratio(jnp.where(sampler.fixed, 0, scores), sampler.probabilities)
     # With no draws, L is 0 or infinite.
-    return L, xp.maximum((sampler._slots == _DRAWN).sum(), 1).astype(L.dtype) / L
+    return L, jnp.maximum((sampler._slots == _DRAWN).sum(), 1).astype(L.dtype) / L

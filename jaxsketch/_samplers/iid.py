@@ -1,10 +1,10 @@
 """Independent draws with replacement, by Walker's alias method."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxsketch._core.checks import as_key, as_size
-from jaxsketch._core.host import numpy_if_direct
 from jaxsketch._core.labelled import keeps_row_labels
 from jaxsketch._core.lost_precision import warns_once
 from jaxsketch._core.pytree import static
@@ -17,10 +17,11 @@ from jaxsketch._samplers.drawing import draw
 from jaxsketch._samplers.independent import NESTING, IndependentRows
 from jaxsketch._samplers.likelihood import log_ratios
 from jaxsketch._samplers.probabilities import (
-    as_scores,
+    as_score_vector,
     drawable,
     normalize,
     or_uniform,
+    require_usable,
 )
 from jaxsketch._samplers.protocol import LogRatios
 from jaxsketch._scores import leverage_scores
@@ -69,8 +70,9 @@ def iid(scores: ArrayLike, k: int) -> IID:
         >>> S.indices, S.weights
         (Array([1, 1, 1, 1], dtype=int32), Array([0.5, 0.5, 0.5, 0.5], dtype=float32))
     """
-    k = as_size(k, "k")
-    probabilities, table = _prepare(as_scores(scores))
+    k, scores = as_size(k, "k"), as_score_vector(scores)
+    probabilities, table, usable = _prepare(scores)
+    require_usable(usable, scores)
     return IID(probabilities, table, k)
 
 
@@ -93,7 +95,7 @@ def sketch(key: PRNGKeyArray, A: MatrixLike, k: int) -> Float[Array, "k d"]:
     return draw(key, iid(or_uniform(scores), k)) @ A
 
 
-@numpy_if_direct
-def _prepare(scores: Array) -> tuple[Array, Array]:
+@jax.jit
+def _prepare(scores: Array) -> tuple[Array, Array, Array]:
     probabilities = normalize(scores)
-    return probabilities, alias_table(drawable(probabilities))
+    return probabilities, alias_table(drawable(probabilities)), ~jnp.isnan(probabilities[0])

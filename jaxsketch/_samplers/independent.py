@@ -15,7 +15,6 @@ from jaxsketch._core.arrays import as_vector
 from jaxsketch._core.checks import array_module, for_reading, is_traced
 from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.devices import platform_of
-from jaxsketch._core.host import numpy_if_direct
 from jaxsketch._core.pytree import Pytree, static
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix
@@ -36,9 +35,6 @@ INDEPENDENT_BOUNDS: tuple[Callable[..., Array], ...] = bounds.bernstein, bounds.
 _CPU_PIECES, _ACCELERATOR_PIECES = (256, 48), (2**16, 2**12)
 
 
-_largest_ratio = numpy_if_direct(largest_ratio)
-
-
 class BoundedAsIndependent(Sampler):
     """Rows to which the bounds for k independent draws apply. A subclass gives `probabilities`."""
 
@@ -55,7 +51,7 @@ class BoundedAsIndependent(Sampler):
     def L(self, scores: ArrayLike) -> Array:
         """The L of the bounds, max τᵢ/pᵢ, for a matrix with the exact leverage scores τ."""
         chances = self._chances
-        return _largest_ratio(as_vector(scores, "scores", len(chances)), chances)
+        return largest_ratio(as_vector(scores, "scores", len(chances)), chances)
 
     @standard_settings
     def exponent(self, scores: ArrayLike) -> Array:
@@ -199,7 +195,7 @@ def _piece_length(ascending: np.ndarray, on_cpu: bool) -> int:
     return int(lengths[np.argmin(pieces * (lengths + overhead))])
 
 
-@numpy_if_direct
+@lean_jit
 def _quotient(k: int | np.ndarray, L: Array) -> Array:
     return (k / L).astype(L.dtype)
 

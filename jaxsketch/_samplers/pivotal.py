@@ -13,13 +13,12 @@ Source: Chauvet, arXiv:1211.5442, who shows that this is Deville's systematic sa
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.checks import as_size
-from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import namespace, numpy_if_direct
 from jaxsketch._core.labelled import keeps_row_labels
 from jaxsketch._core.pytree import static
 from jaxsketch._core.settings import standard_settings
@@ -28,7 +27,7 @@ from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._samplers import wide_integers as wide
 from jaxsketch._samplers.alias import exact_shares
 from jaxsketch._samplers.chances import inclusion_chances, weighted_by_chance
-from jaxsketch._samplers.probabilities import as_scores, drawable, normalize
+from jaxsketch._samplers.probabilities import as_score_vector, drawable, normalize, require_usable
 from jaxsketch._samplers.protocol import Sampler
 from jaxsketch._samplers.row_sketch import RowSketch
 from jaxsketch._samplers.threefry import split
@@ -100,24 +99,28 @@ def pivotal(scores: ArrayLike, k: int) -> Pivotal:
         >>> S.indices[:2], S.weights
         (Array([0, 2], dtype=int32), Array([1., 1., 0.], dtype=float32))
     """
-    k = as_size(k, "k")
-    chances = inclusion_chances(as_scores(scores), k)
+    k, scores = as_size(k, "k"), as_score_vector(scores)
+    sampler, usable = _prepare(scores, k=k)
+    require_usable(usable, scores)
+    return sampler
+
+
+@partial(jax.jit, static_argnames="k")
+def _prepare(scores: Array, *, k: int) -> tuple[Pivotal, Array]:
+    chances = inclusion_chances(scores, k)
     ends, closers = _lay_out(chances, *_open_shares(chances, k), k=k)
-    return Pivotal(chances, ends, closers, k)
+    return Pivotal(chances, ends, closers, k), ~jnp.isnan(chances[0])
 
 
-@numpy_if_direct
 def _open_shares(chances: Array, k: Array | int) -> tuple[Array, Array]:
     """The rows that are certain, and the others' shares of the rest of the line."""
-    xp = namespace(chances)
-    chances = xp.nan_to_num(frozen(chances))
+    chances = jnp.nan_to_num(frozen(chances))
     # If rounding put k rows at 1, they still have to make room for the others.
     crowded = ((chances == 1).sum() >= k) & ((chances > 0).sum() > k)
     certain = (chances == 1) & ~crowded
-    return certain, drawable(normalize(xp.where(certain, 0, chances)))
+    return certain, drawable(normalize(jnp.where(certain, 0, chances)))
 
 
-@partial(lean_jit, static_argnames="k")
 def _lay_out(chances: Array, certain: Array, shares: Array, k: int) -> tuple[Wide, Array]:
     n, one, zero = len(chances), wide.constant(_unit(k)), wide.constant(0)
     lengths = exact_shares(shares, (k - certain.sum(dtype=jnp.int32)) * _unit(k))

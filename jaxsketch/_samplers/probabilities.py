@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsketch._core.arrays import as_proportions
 from jaxsketch._core.checks import as_size, largest, nan_unless, require
-from jaxsketch._core.host import namespace, numpy_if_direct, on_host_if_direct, to_host
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.precision import power_of_two_scale
 from jaxsketch._core.types import ArrayLike
 from jaxsketch._linalg.derivatives import frozen
@@ -17,10 +16,21 @@ from jaxsketch._samplers.alias import MAX_ROWS
 
 def as_scores(scores: ArrayLike, n: int | None = None) -> Float[Array, " n"]:
     """Scores that can be sampled from. Bad values raise, except under a trace."""
+    scores = as_score_vector(scores, n)
+    require_usable(_usable(scores), scores)
+    return scores
+
+
+def as_score_vector(scores: ArrayLike, n: int | None = None) -> Float[Array, " n"]:
+    """Scores whose values are yet to be checked."""
     scores = replicated(as_proportions(scores, "scores", n))
     as_size(len(scores), "the number of scores", most=MAX_ROWS)
-    require(_usable(on_host_if_direct(scores)), lambda: _fault(scores))
     return scores
+
+
+def require_usable(usable: Array, scores: Array) -> None:
+    """Raise with the scores' fault, if the flag is known to be false."""
+    require(usable, lambda: _fault(scores))
 
 
 def normalize(scores: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -28,48 +38,35 @@ def normalize(scores: Float[Array, " n"]) -> Float[Array, " n"]:
     return nan_unless(_usable(scores), shares_of(scores))
 
 
+@jax.jit
 def shares_of(scores: Float[Array, " n"]) -> Float[Array, " n"]:
     """Scores divided by their sum, without overflow. If all are zero, they stay so."""
-    if isinstance(scores, jax.Array):
-        return _over_their_sum(scores * power_of_two_scale(scores.max()))
-    # The last bit of the sum shapes the alias table, so even a direct call leaves it to XLA.
-    return to_host(_over_their_sum(_flushed(scores) * power_of_two_scale(scores.max())))
-
-
-def drawable(probabilities: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Constant probabilities for choosing indices. NaN becomes uniform: the weights carry it."""
-    xp, probabilities = namespace(probabilities), frozen(probabilities)
-    return xp.where(xp.isnan(probabilities), 1 / len(probabilities), probabilities)
-
-
-@numpy_if_direct
-def or_uniform(scores: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The scores, or equal ones for a matrix of rank 0, where any sample is exact."""
-    return namespace(scores).where((scores == 0).all(), 1, scores)
-
-
-def largest_ratio(scores: Float[Array, " n"], chances: Float[Array, " n"]) -> Array:
-    """The largest τᵢ/pᵢ over the rows with τᵢ > 0. It is infinite if one cannot be drawn."""
-    xp = namespace(scores, chances)
-    ratios = _flushed(scores) / xp.where((_flushed(scores) == 0) & (chances == 0), 1, chances)
-    return ratios.max() if xp is np else largest(ratios)
-
-
-@jax.jit
-def _over_their_sum(scaled: Array) -> Array:
+    scaled = scores * power_of_two_scale(scores.max())
     total = scaled.sum()
     return scaled / jnp.where(total == 0, 1, total)
 
 
-def _flushed(scores: Array) -> Array:
-    """As a device reads them, to which a subnormal number is 0."""
-    if isinstance(scores, jax.Array):
-        return scores
-    return np.where(abs(scores) < np.finfo(scores.dtype).tiny, 0, scores)
+def drawable(probabilities: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Constant probabilities for choosing indices. NaN becomes uniform: the weights carry it."""
+    probabilities = frozen(probabilities)
+    return jnp.where(jnp.isnan(probabilities), 1 / len(probabilities), probabilities)
 
 
+@lean_jit
+def or_uniform(scores: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The scores, or equal ones for a matrix of rank 0, where any sample is exact."""
+    return jnp.where((scores == 0).all(), 1, scores)
+
+
+@lean_jit
+def largest_ratio(scores: Float[Array, " n"], chances: Float[Array, " n"]) -> Array:
+    """The largest τᵢ/pᵢ over the rows with τᵢ > 0. It is infinite if one cannot be drawn."""
+    return largest(scores / jnp.where((scores == 0) & (chances == 0), 1, chances))
+
+
+@lean_jit
 def _usable(scores: Array) -> Bool[Array, ""]:
-    return (namespace(scores).isfinite(scores) & (scores >= 0)).all() & (_flushed(scores) > 0).any()
+    return (jnp.isfinite(scores) & (scores >= 0)).all() & (scores > 0).any()
 
 
 def _fault(scores: Array) -> str:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsketch._core.arrays import as_vector
 from jaxsketch._core.checks import as_size, is_traced, nan_unless, require
 from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import beside, namespace, on_host_if_direct
 from jaxsketch._core.precision import power_of_two_scale
 from jaxsketch._core.pytree import static
 from jaxsketch._core.settings import standard_settings
@@ -76,15 +75,14 @@ class RowSketch(Sketch):
             raise ValueError(
                 f"overflow must be one flag, got shape {jnp.shape(self.overflow)}. Pass a bool."
             )
-        given, (weights, overflow) = weights, on_host_if_direct((weights, self.overflow))
-        xp = namespace(weights, overflow)
-        require(
-            xp.isfinite(weights) | xp.asarray(overflow, bool),
-            "weights contains NaN or inf. Give an unused slot the weight 0.",
-        )
+        if not is_traced(weights, self.overflow):
+            require(
+                np.isfinite(weights) | np.asarray(self.overflow, bool),
+                "weights contains NaN or inf. Give an unused slot the weight 0.",
+            )
         # Mark a bad index or an overflow by NaN weights, which any use of the sketch will show.
-        weights = nan_unless(in_range & xp.logical_not(overflow), weights)
-        indices, weights = beside(given, (indices, weights)) if xp is np else (indices, weights)
+        if is_traced(in_range, self.overflow) or self.overflow:
+            weights = nan_unless(in_range & jnp.logical_not(self.overflow), weights)
         vars(self).update(indices=jnp.asarray(indices), weights=weights, n=n, _axes=axes)
 
     @property
