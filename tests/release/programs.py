@@ -1,15 +1,17 @@
-"""Programs written against a release. They use nothing that a later one added.
+"""Programs written against the last release. An earlier one recorded those that it could run.
 
-Scores are whole numbers and no ε is near a tie, so no result here hangs on rounding.
+Scores have exact sums and no ε is near a tie, so no result here hangs on rounding.
 """
 
 import argparse
+import functools
 import inspect
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.sparse
 
 import jaxsketch as js
 from jaxsketch._cli.main import _parser
@@ -34,10 +36,107 @@ SAMPLERS = {
     "sparse_sign": lambda: js.sparse_sign(N, K),
     "srtt": lambda: js.srtt(N, K),
 }
+NAMESPACES = [js, *filter(inspect.ismodule, (getattr(js, name) for name in js.__all__))]
+
+
+def factors(ill):
+    """Whole numbers with distinct singular values. Condition numbers are below 3, or 20 to 100."""
+    mixing = [[1, 3, 2], [0, 1, 2], [0, 0, 1]] if ill else np.eye(3)
+    tall = [
+        np.column_stack([i * 3 % 7 - 2, (i * i + n) % 11 - 5, (i * i * i + i) % 5 - 2]) @ mixing
+        for n in (13, 17, 19)
+        for i in [np.arange(n)]
+    ]
+    return [F.astype(np.float32) for F in tall]
+
+
+def product(kind="KhatriRao", ill=False):
+    return getattr(js.tensor, kind)(factors(ill)[: 3 if kind == "KhatriRao" else 2])
+
+
+def tensor_sampler(kind, ill, method):
+    threshold = {"KhatriRao": 0.0013, "Kronecker": 0.0131}[kind] if method == "hybrid" else None
+    return js.tensor.sampler(product(kind, ill), 2 * K, method=method, threshold=threshold)
+
+
+# The chances of these are computed, so their weights are equal only to rounding.
+COMPUTED_SAMPLERS = {
+    "volume": lambda: js.volume(A, K),
+    "volume, of rank rows": lambda: js.volume(A, 3),
+    **{
+        f"{kind}, {method}{', ill conditioned' * ill}": functools.partial(
+            tensor_sampler, kind, ill, method
+        )
+        for kind in ("KhatriRao", "Kronecker")
+        for method in ("exact", "product", "hybrid")
+        for ill in (False, True)
+    },
+}
+SAMPLERS |= {
+    f"{name}, of fractions": lambda name=name: getattr(js, name)(SCORES / 64 + 0.375, K)
+    for name in ("iid", "bernoulli", "hybrid", "pivotal")
+}
+SAMPLERS |= COMPUTED_SAMPLERS
+
+CRITERIA = {
+    "embedding": (lambda: js.criteria.embedding(A), 0.613),
+    "embedding, master": (lambda: js.criteria.embedding(A, master=True), 0.613),
+    "embedding, plain": (lambda: js.criteria.embedding(A, norm="plain"), 0.313),
+    "embedding, sparse": (lambda: js.criteria.embedding(scipy.sparse.csr_array(A)), 0.613),
+    "embedding, implicit": (lambda: js.criteria.embedding(OwnMatrix(jnp.asarray(A))), 0.613),
+    "embedding, KhatriRao": (lambda: js.criteria.embedding(product()), 0.613),
+    "condition_number": (lambda: js.criteria.condition_number(A), 0.413),
+    "norms": (lambda: js.criteria.norms(A), 0.413),
+    "product": (lambda: js.criteria.product(A, A[:, :2] + 1), 0.213),
+    "regression": (lambda: js.criteria.regression(A, B), 0.113),
+    "a user's": (lambda: OwnCriterion(jnp.asarray(A), 1e-4), 0.213),
+}
+
+
+class OwnCriterion(js.Criterion):
+    unit: float
+
+    def error(self, G):
+        return abs(G[1, 1] * self.unit - 0.6)
+
+
+class OwnMatrix(js.ImplicitMatrix):
+    entries: jax.Array
+    row_shape = (N,)
+
+    def rows(self, indices):
+        return self.entries[indices[:, 0]]
+
+
+class OwnSampler(js.Sampler):
+    signs: jax.Array
+    shape = (K, N)
+
+    def draw(self, key):
+        return self.signs * jax.random.rademacher(key, self.shape, self.signs.dtype) / K**0.5
+
+
+class OwnSketch(js.Sketch):
+    scale: jax.Array
+    shape, dtype = (K, N), np.dtype("float32")
+
+    def _apply(self, X):
+        return self.scale * X[:K]
+
+    def _apply_transposed(self, Y):
+        return jnp.pad(self.scale * Y, ((0, N - K), (0, 0)))
+
+
+def judged(criterion, eps):
+    sampler = js.uniform(criterion.columns.shape[0], K)
+    return js.verify(KEY, criterion, sampler, eps=eps, trials=TRIALS)
 
 
 def embedding(name, **options):
-    return js.verify_embedding(KEY, A, SAMPLERS[name](), eps=0.613, trials=TRIALS, **options)
+    sampler = SAMPLERS[name]()
+    matrix = getattr(sampler, "matrix", A)
+    eps = 0.613 if matrix is A or matrix.shape[1] > 3 else 0.313
+    return js.verify_embedding(KEY, matrix, sampler, eps=eps, trials=TRIALS, **options)
 
 
 def regression(name, k=K, **options):
@@ -66,7 +165,15 @@ def _sizes(found):
 
 
 COUNTS = {
-    **{f"embedding, {name}": lambda name=name: embedding(name).failures for name in SAMPLERS},
+    **{
+        f"embedding, {name}": lambda name=name: embedding(name).failures
+        for name in SAMPLERS
+        if "ill conditioned" not in name and "rank rows" not in name
+    },
+    **{
+        f"criterion, {name}": lambda build=build, eps=eps: judged(build(), eps).failures
+        for name, (build, eps) in CRITERIA.items()
+    },
     "regression, iid": lambda: _events(regression("iid")),
     "regression, gaussian": lambda: _events(regression("gaussian")),
     "regression, losing rank": lambda: _events(regression("uniform", k=5)),
@@ -78,7 +185,9 @@ COUNTS = {
 
 def drawn(S):
     """What identifies a sketch: its rows and weights, or else its product with A."""
-    return [S.indices, S.weights] if hasattr(S, "indices") else S @ A[: S.shape[1]]
+    if hasattr(S, "indices"):
+        return np.vstack([np.transpose(S.indices), S.weights])
+    return S @ A[: S.shape[1]]
 
 
 def contents(stored):
@@ -90,13 +199,56 @@ def contents(stored):
         }
     if hasattr(stored, "to_dict"):
         return stored.to_dict() | {"table": stored.to_frame().columns.tolist()}
-    return {"shape": list(stored.shape), "draw": np.asarray(drawn(stored)).tolist()}
+    if isinstance(stored, js.Sketch):
+        return {"shape": list(stored.shape), "draw": np.asarray(drawn(stored)).tolist()}
+    if isinstance(stored, js.ImplicitMatrix):
+        return {"shape": list(stored.shape), "rows": np.asarray(stored.todense()[::97]).tolist()}
+    if isinstance(stored, js.Criterion):
+        return {"shape": list(stored.columns.shape)}
+    if isinstance(stored, Exception):
+        return {"message": str(stored)}
+    return {"value": float(stored(jnp.array([0.5, 1.0]), jnp.array([1.0, 0.25])))}
+
+
+def uses(name, stored):
+    """What a user can compute with a stored object, beyond reading it."""
+    kind, _, which = name.partition(", ")
+    found = {}
+    if kind == "criterion":
+        report = judged(stored, CRITERIA[which][1])
+        found = {"failures": report.failures, "bounds": dict(report.bounds)}
+    elif kind == "sampler" and which in COMPUTED_SAMPLERS and "volume" not in which:
+        rows = np.arange(12).reshape(-1, len(stored.matrix.row_shape))
+        found = {"L": stored.L(), "draws": stored.draws, "chances": stored.chances(rows)}
+    elif kind == "sampler":
+        report = js.verify_embedding(KEY, A, stored, eps=0.613, trials=TRIALS)
+        found = {"failures": report.failures, "bounds": dict(report.bounds)}
+    elif kind == "sketch" and stored.shape[1] == N and "rank rows" not in which:
+        found = {"distortion": js.distortion(stored, A), "x": js.sketch_and_solve(stored, A, B).x}
+    elif kind == "matrix" and stored.ndim == 2:
+        found = {"coherence": js.coherence(stored)}
+    elif kind == "nystrom":
+        found = {"features": stored.transform(A[40:43])}
+    elif kind == "probed":
+        found = {"overestimates": stored.overestimates(0.1)}
+    return jax.tree.map(lambda x: np.asarray(x).tolist(), found)
+
+
+def label_error():
+    try:
+        js.active_lstsq(KEY, A, lambda rows: B[rows] * np.nan, K)
+    except js.LabelError as error:
+        return error
 
 
 def things_to_store():
-    """One of every sampler, sketch, report and solution."""
+    """One of every public type, and of every private one that a user can be handed."""
     things = {f"sampler, {name}": build() for name, build in SAMPLERS.items()}
     things |= {f"sketch, {name}": js.draw(KEY, build()) for name, build in SAMPLERS.items()}
+    things |= {f"criterion, {name}": build() for name, (build, _) in CRITERIA.items()}
+    del things["criterion, embedding, implicit"]  # It holds a trace, which cannot be pickled.
+    things |= {f"report, {name}": judged(build(), eps) for name, (build, eps) in CRITERIA.items()}
+    own, ring = OwnSampler(jnp.ones(N)), np.roll(np.diag(ROW[1:7] * 1.0), 1, axis=0)
     S, learning = things["sketch, iid"], {"optimizer": optax.sgd(1e-3), "steps": 3}
     return things | {
         "sketch, transposed": S.T,
@@ -115,6 +267,22 @@ def things_to_store():
         "reweight": js.reweight(A[:20], 0.3),
         "fit_scores": js.learn.fit_scores(KEY, lambda S: S.weights[0], [1, 2], 2, **learning),
         "fit_params": js.learn.fit_params(KEY, jnp.dot, A[0], js.uniform(N, K), A, **learning),
+        "sampler, a user's": own,
+        "sketch, a user's": OwnSketch(jnp.float32(5)),
+        "sketch, dense": js.draw(KEY, own),
+        "matrix, a user's": OwnMatrix(jnp.asarray(A)),
+        "matrix, KhatriRao": product(),
+        "matrix, Kronecker": product("Kronecker"),
+        "matrix, times a matrix": product().times(np.tri(3, 2)),
+        "matrix, times a vector": product().times(np.ones(3)),
+        "kernel, RBF": js.kernel.RBF([1.0, 2.0]),
+        "kernel, Matern": js.kernel.Matern(2.0, 2.5),
+        "kernel, Polynomial": js.kernel.Polynomial(3, 0.5),
+        "nystrom": js.kernel.nystrom(KEY, js.kernel.RBF(4.0), A[:40], 6),
+        "probed": js.probed_leverage_scores(KEY, A[:40], probes=64),
+        "resistances": js.graph.effective_resistances(KEY, ring + ring.T),
+        "cp": js.tensor.cp(KEY, np.einsum("ir,jr,kr->ijk", *factors(False)), 3, steps=3),
+        "label error": label_error(),
     }
 
 
@@ -129,10 +297,26 @@ def signatures():
             [p.name, p.kind.name, default(p.default)]
             for p in inspect.signature(getattr(module, name)).parameters.values()
         ]
-        for module in (js, js.bounds, js.datasets, js.learn, js.matrices, js.plot)
+        for module in NAMESPACES
         for name in module.__all__
         if callable(getattr(module, name))
     }
+
+
+def public_types():
+    """Every exported class that can have an instance, by name."""
+    return {
+        f"{module.__name__}.{name}": kind
+        for module in NAMESPACES
+        for name in module.__all__
+        if isinstance(kind := getattr(module, name), type) and kind is not js.Matrix  # A protocol.
+    }
+
+
+def types_without_an_instance(things, names):
+    """A base class is stored as a user's subclass of it, and any other class as itself."""
+    stored = {type(x).__base__ if type(x).__module__ == __name__ else type(x) for x in things}
+    return [name for name in names if public_types()[name] not in stored]
 
 
 def flags():

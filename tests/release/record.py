@@ -16,7 +16,11 @@ from tests.release import programs
 
 def record(folder):
     things = programs.things_to_store()
+    pickles = {name: pickle.dumps(thing) for name, thing in things.items()}
+    types = list(programs.public_types())
+    assert not (missing := programs.types_without_an_instance(things.values(), types)), missing
     found = {
+        "types": types,
         "signatures": programs.signatures(),
         "flags": programs.flags(),
         "counts": {name: np.asarray(count()).tolist() for name, count in programs.COUNTS.items()},
@@ -25,9 +29,9 @@ def record(folder):
             for name, thing in things.items()
         },
         "contents": {name: programs.contents(thing) for name, thing in things.items()},
+        "uses": {name: programs.uses(name, thing) for name, thing in things.items()},
     }
     folder.mkdir(exist_ok=True)
-    pickles = {name: pickle.dumps(thing) for name, thing in things.items()}
     for name, data in [
         ("record.json", json.dumps(found).encode()),
         ("pickles", pickle.dumps(pickles)),
@@ -36,4 +40,5 @@ def record(folder):
 
 
 if __name__ == "__main__":
+    print("Recording", programs.js.__file__)
     record(Path(sys.argv[1]))
