@@ -32,7 +32,7 @@ def run_kernel(
     operands: Operands,
     shape: tuple[int, ...],
     dtype: DTypeLike | None = None,
-    **options: Hashable,
+    **options: Any,
 ) -> jax.Array:
     """`run_operation` with one result, of this shape and by default the first operand's dtype."""
     dtype = jnp.result_type(operands[0]) if dtype is None else dtype
@@ -44,38 +44,27 @@ def run_operation(
     definition: Callable[..., Results],
     operands: Operands,
     like: Any,
+    *,
+    pullback: str | None = None,
     **options: Hashable,
 ) -> Results:
     """`definition(*operands, **options)`, a pytree of arrays whose shapes and dtypes `like` gives.
 
     `definition` must be hashable, close over no array, and set the JAX settings that it needs.
+    `pullback` names the kernel of its gradient. That takes the operands, and then a cotangent for
+    each float result. It has a result for each operand, which is empty unless it is wanted.
     """
-    if not kernels_serve(*operands):
+    if not _kernels_serve(*operands):
         return definition(*operands, **options)
-    return _apply(_Bound(definition, tuple(options.items())), operands, like, kernel=name)
+    bound = _Bound(definition, tuple(options.items()))
+    return _apply(bound, operands, like, kernel=name, pullback=pullback)
 
 
-def kernels_serve(*operands: Any) -> bool:
+def _kernels_serve(*operands: Any) -> bool:
     """Whether there are kernels, and the floats among these are all float32 or all float64."""
     dtypes = {jnp.result_type(operand) for operand in operands if operand is not None}
     floats = {dtype.name for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)}
     return loading.native_kernels() is not None and (floats <= {"float32"} or floats <= {"float64"})
-
-
-def pushforward(
-    function: Callable[..., Results],
-    operands: Operands,
-    tangents: Operands,
-    like: Any,
-    *,
-    pullback: str,
-) -> Results:
-    """The tangent of `function(*operands)`, whose transpose is the kernel `pullback`.
-
-    That kernel takes the operands and then the cotangents. It has a result for each operand, which
-    is empty unless that operand's tangent is given here. So a gradient need not trace `function`.
-    """
-    return _apply(_Tangent(function), [*operands, *tangents], like, pullback=pullback)
 
 
 def one_at_a_time(function: Callable[..., Results]) -> Callable[..., Results]:
@@ -279,7 +268,7 @@ def _jvp(arrays: Sequence[jax.Array], tangents: Sequence[Any], *, call: _Call) -
     derived = dataclasses.replace(
         call,
         kernel=None,
-        pullback=None,
+        pullback=call.pullback if call.kernel else None,
         definition=_Tangent(call.definition),
         present=(*call.present, *call.among_operands(moving, False)),
         results=floats,
@@ -304,7 +293,8 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, call: _Call) -> list[Any
     # A pullback's kernel has no places for the tangents among its operands, and one for each of
     # them among its results.
     arity, present = len(call.present), call.among_operands(constant, False)
-    by_kernel = call.pullback and present == [*call.present[: arity // 2], *[False] * (arity // 2)]
+    in_tangents = present == [*call.present[: arity // 2], *[False] * (arity // 2)]
+    by_kernel = call.pullback and not call.kernel and in_tangents
     given, first = (arity // 2, arity // 2) if by_kernel else (arity, 0)
     wanted = tuple(call.among_operands(types, None)[first:])
     cotangents = [
