@@ -70,13 +70,28 @@ def _row_axes(array: jax.Array) -> tuple[str, ...]:
     mesh = sharding.mesh
     named = (sharding.spec[0] if len(sharding.spec) else None) or ()
     axes = [named] if isinstance(named, str) else list(named)
-    if is_traced(array):
+    # The members of a batch are spread over the Auto axes more often than each member's rows are.
+    if is_traced(array) and mesh.auto_axes and not _is_batched(array):
         # A trace hides how Auto axes are used. Splitting the rows further than they are costs no
         # exchange, while splitting them less would gather them.
         for axis in mesh.auto_axes:
             if len(array) % math.prod(mesh.shape[name] for name in (*axes, axis)) == 0:
                 axes.append(axis)
     return tuple(axes) if math.prod(mesh.shape[name] for name in axes) > 1 else ()
+
+
+def _is_batched(array: jax.Array) -> bool:
+    """Whether `vmap` maps it. A `jit` or a loop between that `vmap` and this call hides that."""
+    seen = []
+    probe = jax.custom_batching.custom_vmap(lambda x: x)
+
+    @probe.def_vmap
+    def _(size: int, mapped: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
+        seen.append(mapped[0])
+        return x, mapped[0]
+
+    probe(lax.stop_gradient(array))
+    return any(seen)
 
 
 def _typed_as(array: jax.Array, mesh: Any, axes: tuple[str, ...]) -> jax.Array:
@@ -140,6 +155,9 @@ def _take_rows(A: ShardedMatrix, indices: jax.Array) -> jax.Array:
             indices -= lax.axis_index(A.axes) * len(own)
         return own.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
+    if not set(A.axes) & set(_sharding(A.array).mesh.explicit_axes) and is_traced(A):
+        # Only the compiler knows whether it is the rows that are spread, or a batch of indices.
+        return take_rows(A.array, indices)
     inside = (indices >= 0) & (indices < A.shape[0])
     return nan_unless(inside[..., None], _on_each_device(A, take, indices, (), "sum"))
 

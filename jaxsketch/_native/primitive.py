@@ -8,6 +8,7 @@ operation, defined as the derivative of the definition, and a gradient may have 
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._native import loading
+from jaxsketch._native.partitioning import can_divide, lower_divided
 
 Operands = Sequence[ArrayLike | None]
 Results = TypeVar("Results")
@@ -106,6 +108,18 @@ class _Call:
             axes = tuple(0 if each else None for each in mapped)
             function = partial(_looped, function, mapped) if in_turn else jax.vmap(function, axes)
         return function(*arrays)
+
+    def carried(self, place: int) -> list[int]:
+        """The axes of the batch, outermost first, that the array at this place starts with."""
+        return [axis for axis, mapped in enumerate(self.mapped[::-1]) if mapped[place]]
+
+    def on_part(self, *arrays: jax.Array) -> list[jax.Array]:
+        """The operation on the members of the batch that one device has."""
+        sizes: dict[int, int] = {}
+        for place, array in enumerate(arrays):
+            sizes.update(zip(self.carried(place), array.shape, strict=False))
+        batch = tuple(sizes[axis] for axis in sorted(sizes, reverse=True))
+        return _bind(arrays, dataclasses.replace(self, batch=batch))
 
     def among_operands(self, values: Sequence[Any], absent: Any) -> list[Any]:
         remaining = iter(values)
@@ -196,9 +210,8 @@ def _apply(
 
 def _bind(arrays: Sequence[jax.Array], call: _Call) -> list[jax.Array]:
     types = [jax.typeof(array) for array in arrays]
-    # A kernel sees whole arrays, and JAX's own operations know how to work on explicit shards.
     if any(any(each.sharding.spec) for each in types):
-        return call.in_jax(*arrays)
+        return _on_explicit_shards(arrays, call)
     # Inside `shard_map`, the operands and the results must vary over the same axes.
     varying = [each.manual_axis_type.varying for each in types]
     missing = [tuple(frozenset().union(*varying) - own) for own in varying]
@@ -207,6 +220,28 @@ def _bind(arrays: Sequence[jax.Array], call: _Call) -> list[jax.Array]:
         for array, axes in zip(arrays, missing, strict=True)
     ]
     return _operation.bind(*arrays, call=call)
+
+
+def _on_explicit_shards(arrays: Sequence[jax.Array], call: _Call) -> list[jax.Array]:
+    """Each device takes its own members. JAX's own operations deal with any other split."""
+    shardings = [jax.typeof(array).sharding for array in arrays]
+    carried = [call.carried(place) for place in range(len(arrays))]
+    split: dict[int, Any] = {}
+    for sharding, axes in zip(shardings, carried, strict=True):
+        if any(sharding.spec[len(axes) :]):
+            return call.in_jax(*arrays)
+        split |= {axis: name for axis, name in zip(axes, sharding.spec, strict=False) if name}
+    mesh = next(sharding.mesh for sharding in shardings if any(sharding.spec))
+    specs = tuple(jax.P(*map(split.get, axes)) for axes in carried)
+    arrays = [
+        jax.sharding.reshard(array, jax.NamedSharding(mesh, spec))
+        for array, spec in zip(arrays, specs, strict=True)
+    ]
+    by_member = jax.P(*map(split.get, range(len(call.batch))))
+    names = set(jax.tree.leaves(split))
+    return jax.shard_map(
+        call.on_part, mesh=mesh, in_specs=specs, out_specs=by_member, axis_names=names
+    )(*arrays)
 
 
 def _result_types(*types: Any, call: _Call) -> list[Any]:
@@ -237,13 +272,18 @@ def _lower_definition(context: Any, *values: object, call: _Call, in_turn: bool 
 def _lower_for_cpu(context: Any, *values: object, call: _Call) -> Any:
     # An exported program may be loaded where the kernels are not.
     exporting = context.module_context.lowering_parameters.for_export
-    if call.kernel is None or call.level is None or exporting:
+    native = call.kernel is not None and call.level is not None and not exporting
+    several = math.prod(call.batch) > 1
+    if (native or call.in_turn) and several and not exporting and can_divide(context):
+        axes = [call.carried(place) for place in range(len(values))]
+        return lower_divided(context, values, call.on_part, axes, len(call.batch))
+    if not native:
         return _lower_definition(context, *values, call=call, in_turn=call.in_turn)
     carried = [
         sum(mapped[place] << axis for axis, mapped in enumerate(call.mapped))
         for place in range(len(values))
     ]
-    return jax.ffi.ffi_lowering(loading.target_name(call.level))(
+    return jax.ffi.ffi_lowering(loading.target_name(str(call.level)))(
         context,
         *values,
         kernel=call.kernel,
@@ -285,7 +325,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, call: _Call) -> list[Any
     """For an operation that is applied to tangents, in which it is then linear."""
     linear = [ad.is_undefined_primal(array) for array in arrays]
     constant = [not each for each in linear]
-    axes = [sum(mapped[i] for mapped in call.mapped) for i in range(len(arrays))]
+    axes = [len(call.carried(place)) for place in range(len(arrays))]
     types = [
         (array.aval.shape[batched:], array.aval.dtype) if unknown else None
         for array, batched, unknown in zip(arrays, axes, linear, strict=True)

@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsketch as js
 from jaxsketch._linalg import rows
+from jaxsketch._native.primitive import one_at_a_time
 from jaxsketch._samplers.methods import Family
+from jaxsketch._samplers.row_grams import gathered_gram
 from tests.criteria.pairs import METHODS, LargestEntry
 from tests.scale.reference import embedding_failures, reference_scores, usual_calls
 
@@ -79,6 +81,96 @@ def test_lstsq_never_gathers_the_matrix(kind):
     compiled = jax.jit(lambda X, b: js.lstsq(KEY, X, b).x).lower(X, b).compile()
     assert max(exchanged(compiled)) < N * D / 2
     assert_allclose(compiled(X, b), np.linalg.lstsq(np.float64(A), B)[0], atol=1e-6)
+
+
+BATCH = A[:960].reshape(8, 120, D)
+
+
+def on_a_grid(kind, *spec):
+    return NamedSharding(jax.make_mesh((2, 2), ("a", "b"), (AxisType[kind],) * 2), P(*spec))
+
+
+def assert_no_member_moves(compiled, size=8):
+    """Devices may agree on whether a loop goes on, and none holds a float array of the batch."""
+    assert set(exchanged(compiled)) <= {1}
+    assert not re.search(rf"f32\[{size},\d", compiled.as_text())
+
+
+@pytest.mark.parametrize("how", ["device_put", "in_shardings", "constraint"])
+def test_each_device_scores_its_own_members_of_a_batch(how):
+    sharding = on_a_grid("Auto", "b")
+    X, options = BATCH, {"in_shardings": sharding} if how == "in_shardings" else {}
+    if how == "device_put":
+        X = jax.device_put(X, sharding)
+
+    def scores(X):
+        X = jax.lax.with_sharding_constraint(X, sharding) if how == "constraint" else X
+        return jax.vmap(js.leverage_scores)(X)
+
+    compiled = jax.jit(scores, **options).lower(X).compile()
+    assert set(exchanged(compiled)) <= {1}
+    assert_allclose(found := compiled(X), list(map(reference_scores, BATCH)), rtol=1e-4)
+    assert found.sharding.is_equivalent_to(sharding, 2)
+    if how != "constraint":
+        assert_no_member_moves(compiled)
+
+
+def test_each_device_differentiates_its_own_members():
+    gradients = jax.jit(jax.grad(lambda X: (jax.vmap(js.leverage_scores)(X) ** 2).sum()))
+    compiled = gradients.lower(X := jax.device_put(BATCH, by_rows("Auto"))).compile()
+    assert_no_member_moves(compiled)
+    plain = jax.grad(lambda X: ((jax.numpy.linalg.qr(X)[0] ** 2).sum(axis=1) ** 2).sum())
+    assert_allclose(compiled(X), [plain(member) for member in BATCH], atol=1e-5)
+
+
+@pytest.mark.parametrize("placed", [False, True])
+def test_each_device_draws_and_solves_for_its_own_keys(placed):
+    def solution(key, X, b):
+        return js.sketch_and_solve(js.draw(key, js.uniform(N, 30)), X, b).x
+
+    keys, sharding = jax.random.split(KEY, 12), by_rows("Auto")
+    shared = jax.device_put((A, B), sharding.update(spec=P())) if placed else (A, B)
+    arguments = jax.device_put(keys, sharding), *shared
+    compiled = jax.jit(jax.vmap(solution, (0, None, None))).lower(*arguments).compile()
+    assert_no_member_moves(compiled, 12)
+    assert not re.search(rf"\[\d+,{N},{D}\]", compiled.as_text())
+    sketches = [js.draw(key, js.uniform(N, 30)) for key in keys]
+    expected = [np.linalg.lstsq(S @ A, S @ B)[0] for S in sketches]
+    assert_allclose(compiled(*arguments), expected, atol=1e-5)
+
+
+def test_a_draw_never_gathers_the_matrix():
+    X, S = jax.device_put(A, by_rows("Auto")), js.draw(KEY, js.uniform(N, 30))
+    compiled = jax.jit(lambda S, X: S @ X).lower(S, X).compile()
+    assert max(exchanged(compiled)) == 30 * D
+    assert_allclose(compiled(S, X), S @ A)
+
+
+@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+def test_nested_maps_share_out_both_axes(kind):
+    indices = np.random.default_rng(0).integers(120, size=(8, 6, 7), dtype=np.int32)
+    arguments = jax.device_put((BATCH, indices), (on_a_grid(kind, "b"), on_a_grid(kind, "b", "a")))
+    compiled = jax.jit(jax.vmap(jax.vmap(gathered_gram, (None, 0)))).lower(*arguments).compile()
+    if kind == "Auto" or jax.__version_info__ >= (0, 12):  # Before, `vmap` of `shard_map` gathers.
+        assert_no_member_moves(compiled)
+    drawn = BATCH[np.arange(8)[:, None, None], indices]
+    assert_allclose(compiled(*arguments), drawn.mT @ drawn, atol=1e-4)
+
+
+@pytest.mark.parametrize("size, kind", [(8, "Auto"), (7, "Auto"), (8, "Explicit")])
+def test_a_loop_over_a_batch_is_shared_if_the_devices_divide_it(size, kind):
+    def factor(key, X):
+        return jax.numpy.linalg.cholesky(X.T @ X + jax.random.uniform(key))
+
+    def factors(*batches):
+        spread = jax.lax.with_sharding_constraint if kind == "Auto" else jax.sharding.reshard
+        return jax.vmap(one_at_a_time(factor))(*spread(batches, by_rows(kind)))
+
+    batches = jax.random.split(KEY, size), BATCH[:size]
+    arguments = jax.device_put(batches, by_rows(kind).update(spec=P()))
+    compiled = jax.jit(factors).lower(*arguments).compile()
+    assert size == 7 or not exchanged(compiled)
+    assert_allclose(compiled(*arguments), list(map(factor, *batches)), atol=1e-4)
 
 
 def test_an_oblivious_sketch_does_not_depend_on_the_sharding():
