@@ -39,8 +39,7 @@ def applied(sampler):
 
 
 def summary(report):
-    traceable = [bound for name, bound in report.bounds.items() if name != "master"]
-    return jnp.hstack([report.rate, *report.interval, *traceable])
+    return jnp.hstack([report.rate, *report.interval, *report.bounds.values()])
 
 
 def judged(criterion):
@@ -142,6 +141,9 @@ CALLS = {
     "bounds.matrix_chernoff": bound(
         js.bounds.matrix_chernoff, dimension=D, norm=9, mu_min=1, mu_max=2
     ),
+    "bounds.master": lambda A: js.bounds.master(
+        2000, tolerance(A), A=A, scores=scores(A), log=True
+    ),
     "bounds.bernstein_variance": lambda A: js.bounds.bernstein_variance(A, scores(A)),
     "bounds.sample_size": inverse(js.bounds.sample_size, js.bounds.chernoff, rank=D),
     "bounds.regression_sample_size": inverse(js.bounds.regression_sample_size, rank=D),
@@ -166,7 +168,6 @@ ON_THE_HOST = {
     "native_kernels",
     "tail_probability",
     "tensor.cp",
-    "bounds.master",
     "bounds.multinomial_failure",
 }
 

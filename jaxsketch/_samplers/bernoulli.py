@@ -5,12 +5,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsketch._core.arrays import as_vector
-from jaxsketch._core.checks import as_size
+from jaxsketch._core.checks import as_size, for_reading
 from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.labelled import keeps_row_labels
 from jaxsketch._core.pytree import Pytree, static
@@ -106,7 +105,7 @@ class Bernoulli(Sampler):
         return _exponent(as_vector(scores, "scores", self.shape[1]), self.chances)
 
     def _law(self) -> Law:
-        chances = np.asarray(self.chances, np.float64)
+        chances = for_reading(self.chances)
         return Law("coins", 1, chances, chances == 1)
 
     def _product_variance(self, terms: Array, squared_product: SquaredProduct) -> Array:

@@ -4,12 +4,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsketch._core.arrays import as_scalar, as_vector
-from jaxsketch._core.checks import as_size, check_range, nan_unless, require
+from jaxsketch._core.checks import as_size, check_range, for_reading, nan_unless, require
 from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.labelled import keeps_row_labels
 from jaxsketch._core.precision import tie_tolerance
@@ -77,9 +76,8 @@ class Hybrid(Sampler):
         return _ratio_and_exponent(self, as_vector(scores, "scores", self.shape[1]))[1]
 
     def _law(self) -> Law:
-        draws = int((np.asarray(self._slots) == _DRAWN).sum())
-        chances = np.asarray(self.probabilities, np.float64)
-        return Law("independent", draws, chances, np.asarray(self.fixed))
+        slots, chances, fixed = map(for_reading, (self._slots, self.probabilities, self.fixed))
+        return Law("independent", (slots == _DRAWN).sum(), chances, fixed > 0)
 
     def _product_variance(self, terms: Array, squared_product: SquaredProduct) -> Array:
         drawn = ~self.fixed

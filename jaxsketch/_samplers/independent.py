@@ -66,7 +66,7 @@ class BoundedAsIndependent(Sampler):
         }
 
     def _law(self) -> Law:
-        return Law("independent", self._count, np.asarray(self._chances, np.float64))
+        return Law("independent", self._count, for_reading(self._chances))
 
     def _product_variance(self, terms: Array, squared_product: SquaredProduct) -> Array:
         exact = squared_product(jnp.ones(len(terms), bool))

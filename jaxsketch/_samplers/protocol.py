@@ -92,7 +92,7 @@ class Sampler(Pytree):
         return None
 
     def _law(self) -> Law | None:
-        """How it draws, as data on the host, if it is one of the laws that can be tilted."""
+        """How it draws, as plain data, if it is one of the laws that can be tilted."""
         return None
 
     @property

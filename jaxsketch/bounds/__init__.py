@@ -4,7 +4,7 @@ Every failure bound follows the same rules:
 
 - ε applies to squared norms, and r is the rank, not the number of columns.
 - Arguments are real arrays that broadcast. They may be traced, and differentiated twice. Only
-  `master`, which searches on the host, may not.
+  `master`, which comes from a search, is a constant to differentiation.
 - The value is capped at 1. `log=True` gives its natural logarithm, which does not underflow.
 - Rank 0 gives 0. Otherwise L = inf, which means that a needed row cannot be drawn, gives 1.
   Otherwise k = inf gives 0.

@@ -37,8 +37,8 @@ def host_precision() -> Iterator[None]:
         _stay_on_host.reset(token)
 
 
-def evaluate(formula: Formula, options: dict[str, Any], **arguments: Any) -> Any:
-    """`formula(xp, **options, **arguments)`, for static options and non-negative arguments."""
+def evaluate(formula: Formula, options: dict[str, Any], *data: Any, **arguments: Any) -> Any:
+    """`formula(xp, *data, **options, **arguments)`. Options are static, and arguments ≥ 0."""
     arrays = {name: as_numbers(value, name) for name, value in arguments.items()}
     for name, array in arrays.items():
         if not is_traced(array) and (array < 0).any():
@@ -52,10 +52,10 @@ def evaluate(formula: Formula, options: dict[str, Any], **arguments: Any) -> Any
         ) from None
     dtype = result_dtype(*arguments.values())
     with np.errstate(all="ignore"):
-        if is_traced(arrays):
+        if is_traced(arrays, data):
             arrays = {name: array.astype(dtype) for name, array in arrays.items()}
-            return _on_device(formula, tuple(options.items()), arrays)
-        value = _apply(np, formula, options, arrays)
+            return _on_device(formula, tuple(options.items()), data, arrays)
+        value = _apply(np, formula, options, data, arrays)
         return value if _stay_on_host.get() else jnp.asarray(np.asarray(value, dtype))
 
 
@@ -90,18 +90,18 @@ def result_dtype(*values: object) -> Any:
 
 
 def _apply(
-    xp: ModuleType, formula: Formula, options: dict[str, Any], arrays: dict[str, Any]
+    xp: ModuleType, formula: Formula, options: dict[str, Any], data: tuple, arrays: dict[str, Any]
 ) -> Any:
     valid = functools.reduce(xp.logical_and, [array >= 0 for array in arrays.values()])
     # Products, so that the derivatives of a bad entry are NaN too.
     poison = xp.where(valid, 1.0, xp.nan)
-    value = formula(xp, **options, **{name: array * poison for name, array in arrays.items()})
-    return value * poison
+    poisoned = {name: array * poison for name, array in arrays.items()}
+    return formula(xp, *data, **options, **poisoned) * poison
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _on_device(formula: Formula, options: tuple[Any, ...], arrays: dict[str, Any]) -> jax.Array:
-    return _apply(jnp, formula, dict(options), arrays)
+def _on_device(formula: Formula, options: tuple, data: tuple, arrays: dict[str, Any]) -> jax.Array:
+    return _apply(jnp, formula, dict(options), data, arrays)
 
 
 def _capped(xp: ModuleType, formula: Formula, log: bool, **arguments: Any) -> Any:

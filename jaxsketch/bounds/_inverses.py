@@ -16,7 +16,7 @@ from jaxsketch._core.checks import check_range, is_traced, nan_unless
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Numbers
 from jaxsketch.bounds._evaluation import as_numbers, host_precision, result_dtype
-from jaxsketch.bounds._master import for_matrix, master
+from jaxsketch.bounds._master import from_summands, master, read_once
 
 Bound = Callable[..., Any]
 Excess = Callable[[Numbers], Numbers]
@@ -88,21 +88,22 @@ def _solve(solver: Callable[..., Any], bound: Bound, delta: Any, arguments: dict
             f"bound must be a failure bound that takes log=True, got {bound!r}. "
             "Pass a function such as js.bounds.chernoff."
         ) from None
+    data = {}
     if bound is master:  # It reads all of A, which is worth doing only once.
-        sought: dict = {name: arguments.pop(name) for name in ("k", "eps") if name in arguments}
-        bound, arguments = for_matrix(**arguments), sought
+        matrix: dict = {name: arguments.pop(name) for name in ("A", "scores") if name in arguments}
+        bound, data = from_summands, {"summands": read_once(**matrix)}
     dtype = result_dtype(delta, arguments)
     delta = as_numbers(delta, "delta")
     check_range(delta, "delta", 0, 1)
     # A concrete delta may be too small for float32, while its logarithm is not.
     log_delta = jnp.log(delta) if is_traced(delta) else np.log(delta)
-    if not is_traced(delta, arguments):
+    if not is_traced(delta, arguments, data):
         with host_precision():
-            return solver(np, partial(_log_bound, bound, arguments), log_delta)
+            return solver(np, partial(_log_bound, bound, arguments | data), log_delta)
     options = {name: v for name, v in arguments.items() if isinstance(v, str | None)}
     arrays = {name: as_numbers(v, name) for name, v in arguments.items() if name not in options}
     arrays, log_delta = jax.tree.map(lambda x: jnp.asarray(x, dtype), (arrays, log_delta))
-    return _solve_on_device(solver, bound, tuple(options.items()), arrays, log_delta)
+    return _solve_on_device(solver, bound, tuple(options.items()), arrays | data, log_delta)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

@@ -1,22 +1,23 @@
 """The master bound for one matrix and one set of chances."""
 
-from collections.abc import Callable
-from functools import partial
+from contextlib import nullcontext
+from types import ModuleType
 
 import jax
 import numpy as np
 
 from jaxsketch._core.arrays import as_proportions
-from jaxsketch._core.checks import is_traced, require
+from jaxsketch._core.checks import array_module, for_reading, is_traced, require
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
 from jaxsketch._core.settings import standard_settings
-from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
+from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike, Numbers
+from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.inputs import as_matrix, require_finite
 from jaxsketch._linalg.lazy import as_dense
 from jaxsketch._linalg.whitening import orthonormal_basis
 from jaxsketch.bounds._evaluation import evaluate
-from jaxsketch.bounds._moments import log_master, summands_of
+from jaxsketch.bounds._moments import Summands, log_master, summands_of
 from jaxsketch.bounds._tails import Tail, check_tail
 
 
@@ -36,7 +37,7 @@ def master(
     least e^(-θk(1 + ε))·tr M(θ)^k over θ > 0, and the lower the least e^(θk(1 - ε))·tr M(-θ)^k.
     The scores default to A's leverage scores. Equal ones give the bound for uniform sampling, with
     or without replacement. For Bernoulli and hybrid sampling, see `criteria.embedding(A).bounds`.
-    Each ℓᵢ is rounded up, usually by under 0.4%. It runs on the host, so not under `jit`.
+    Each ℓᵢ is rounded up, usually by under 0.4%. The result is a constant to differentiation.
 
     Cost: O(nd²) once, also in `sample_size` and `epsilon`. Then O(d³) for each entry.
 
@@ -46,55 +47,48 @@ def master(
         >>> js.bounds.sample_size(js.bounds.master, 0.5, 0.01, A=jnp.eye(10))  # Chernoff's is 644.
         571
     """
-    return for_matrix(A=A, scores=scores, tail=tail)(k, eps, log=log)
+    return from_summands(k, eps, summands=read_once(A=A, scores=scores), tail=tail, log=log)
+
+
+def from_summands(
+    k: ArrayLike, eps: ArrayLike, *, summands: Summands, tail: Tail = "both", log: bool = False
+) -> jax.Array:
+    """`master`, for a matrix that has been read."""
+    return evaluate(_formula, {"tail": check_tail(tail), "log": bool(log)}, summands, k=k, eps=eps)
 
 
 @warns_once
-def for_matrix(
-    *, A: MatrixLike, scores: ArrayLike | None = None, tail: Tail = "both"
-) -> Callable[..., jax.Array]:
-    """`master` as a function of k and ε, with A read once."""
+def read_once(*, A: MatrixLike, scores: ArrayLike | None = None) -> Summands:
+    """All that `master` needs of A and the scores. If they are concrete, so is this."""
     require_same_rows(A=A, scores=scores)
-    _require_concrete(A, scores)
-    with jax.ensure_compile_time_eval():
-        A, tail = as_matrix(A), check_tail(tail)
-        U, rank, finite, imprecise = jax.device_get(_basis(A))
+    with nullcontext() if is_traced(A, scores) else jax.ensure_compile_time_eval():
+        A = as_matrix(A)
+        U, rank, finite, imprecise = _basis(A)
         if scores is not None:
             scores = as_proportions(scores, "scores", A.shape[0], A.dtype)
-    require_finite(finite, A=A)
-    warn_if_imprecise(imprecise, A.dtype)
-    U = np.asarray(U, np.float64)[:, : int(rank)]
+        require_finite(finite, A=A)
+        warn_if_imprecise(imprecise, A.dtype)
+    xp = array_module(U, scores)
     if scores is None:
-        chances = np.square(U).sum(axis=1) if U.size else np.ones(len(U))
+        chances = xp.where(rank == 0, 1, xp.square(for_reading(U)).sum(axis=1))
     else:
-        chances = np.asarray(scores, np.float64)
-    require(
-        np.isfinite(chances).all() and chances.min() >= 0 and chances.any(),
-        "scores must be finite, non-negative and not all zero. Check their source.",
-    )
-    chances = chances / chances.max()
-    summands = summands_of(U, chances / chances.sum())
-
-    def formula(xp: object, k: np.ndarray, eps: np.ndarray, log: bool) -> np.ndarray:
-        logs = log_master(summands, k, eps, eps, tail)
-        return logs if log else np.exp(logs)
-
-    def bound(k: ArrayLike, eps: ArrayLike, *, log: bool = False) -> jax.Array:
-        _require_concrete(k, eps)
-        return evaluate(partial(formula, log=log), {}, k=k, eps=eps)
-
-    return bound
+        chances = for_reading(scores)
+    usable = (chances >= 0).all() & (chances < np.inf).all() & chances.any()
+    require(usable, "scores must be finite, non-negative and not all zero. Check their source.")
+    # On the CPU, a product with the reciprocal of a huge number would flush to 0.
+    chances = xp.ldexp(chances, -xp.frexp(chances.max())[1])
+    summands = summands_of(U, rank, chances / chances.sum())
+    return summands._replace(worst=xp.where(usable & xp.asarray(finite), summands.worst, np.nan))
 
 
-def _require_concrete(*arguments: object) -> None:
-    if is_traced(arguments):
-        raise TypeError(
-            "The master bound is searched for on the host, so its arguments cannot be traced. "
-            "Call it outside jit, vmap and grad, or use js.bounds.chernoff there."
-        )
+def _formula(
+    xp: ModuleType, summands: Summands, k: Numbers, eps: Numbers, tail: Tail, log: bool
+) -> Numbers:
+    logs = log_master(summands, k, eps, eps, tail).astype(k.dtype)
+    return logs if log else xp.exp(logs)
 
 
 @jax.jit
 def _basis(A: Matrix) -> tuple[jax.Array, ...]:
-    U, white = orthonormal_basis(A)
+    U, white = orthonormal_basis(frozen(A))
     return as_dense(U, "The basis of A"), white.rank, white.valid, white.imprecise

@@ -80,8 +80,8 @@ def embedding(
     then O(d³) for each trial.
 
     Reports show the master bound of iid, uniform, Bernoulli and hybrid sampling if A is a dense
-    array of at most 100,000 rows and 32 columns, and the call is not traced. `master=True` asks for
-    it on any A whose basis fits in memory, and False leaves it out.
+    array of at most 100,000 rows and 32 columns. `master=True` asks for it on any A whose basis
+    fits in memory, and False leaves it out. It is a constant to differentiation.
 
     This is the subspace embedding property. Source: Nelson and Nguyễn, FOCS 2013.
 

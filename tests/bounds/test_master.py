@@ -1,5 +1,7 @@
 """The master bound, against its closed form and against matrix exponentials row by row."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, special
 
 import jaxsketch as js
+from jaxsketch.bounds._moments import log_master, summands_of
+from jaxsketch.criteria._criterion import log_bounds
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_t(4, (60, 3)).astype(np.float32)
@@ -89,8 +93,89 @@ def test_limiting_cases():
     assert_allclose(js.bounds.master([0, np.inf, np.nan], 0.5, A=A), [1, 0, np.nan])
     with pytest.raises(ValueError, match="scores must be finite"):
         js.bounds.master(9, 0.5, A=A, scores=-SCORES)
-    with pytest.raises(TypeError, match="cannot be traced"):
-        jax.jit(lambda eps: js.bounds.master(9, eps, A=A))(0.5)
+
+
+def test_limiting_cases_under_a_trace():
+    bound = jax.jit(lambda k, A, scores: js.bounds.master(k, 0.5, A=A, scores=scores))
+    k = np.float32([0, 999, np.inf, np.nan, -1])
+    assert_allclose(bound(k, A, SCORES)[np.array([0, 2, 3, 4])], [1, 0, np.nan, np.nan])
+    assert_allclose(bound(k, A, 1e38 * SCORES), bound(k, A, SCORES), rtol=1e-3)
+    assert bound(k, 0 * A, SCORES)[1] == 0
+    assert bound(k, A, np.arange(60, dtype=np.float32))[1] == 1
+    assert np.isnan([bound(k, A, -SCORES), bound(k, A, 0 * SCORES)]).all()
+    assert np.isnan(bound(k, np.where(A.max() == A, np.nan, A), SCORES)).all()
+
+
+def assert_barely_above(traced, direct):
+    """Of logarithms, where the direct one is found in float64."""
+    assert np.all(traced >= direct - 1e-6 * abs(direct))
+    assert_allclose(traced, direct, rtol=1e-3, atol=1e-3)
+
+
+SAMPLERS = {
+    "iid": js.iid,
+    "distinct": lambda scores, k: js.uniform(len(scores), k, replace=False),
+    "hybrid": js.hybrid,
+    "bernoulli": js.bernoulli,
+}
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_a_traced_report_has_the_direct_ones_bounds(name):
+    """With more rows than groups, some of them zero, in a batch whose members differ in rank."""
+    rng, eps = np.random.default_rng(1), np.array([0.1, 0.5, 0.95, 3])
+    full = rng.standard_t(6, (5000, 4)).astype(np.float32) * (np.arange(5000) % 9 > 0)[:, None]
+    matrices = np.stack([full, full[:, [0, 1, 0, 1]]])
+    criteria = [js.criteria.embedding(X, norm="plain") for X in matrices]
+    samplers = [SAMPLERS[name](np.asarray(each.scores) ** 0.8, 1500) for each in criteria]
+
+    def logs(criterion, sampler):
+        return log_bounds(criterion, sampler, eps)[""]
+
+    stacked = (jax.tree.map(lambda *x: np.stack(x), *each) for each in (criteria, samplers))
+    traced = jax.jit(jax.vmap(logs))(*stacked)
+    for place, direct in enumerate(map(logs, criteria, samplers)):
+        assert direct.keys() == traced.keys() and direct["master"].min() < np.log(1e-12)
+        assert_barely_above(traced["master"][place], direct["master"])
+
+
+@pytest.mark.parametrize(
+    "X, k, eps",
+    [
+        (np.tile(np.eye(2), (20_000, 1)), 1e8, 1e-3),  # Equal terms, whose rounding adds up.
+        (np.eye(2), 2, 1.05),  # The best θ overflows float32.
+        (A, 1e15, 0.5),
+    ],
+)
+def test_float32_never_rounds_it_down(X, k, eps):
+    criterion, sampler = js.criteria.embedding(np.float32(X)), js.uniform(len(X), 1)
+
+    def log(U, chances):
+        return log_master(summands_of(U, criterion.rank, chances), k, eps, eps)
+
+    arguments = criterion.columns, np.float64(sampler.probabilities)
+    traced, direct = jax.jit(log)(*arguments), log(*arguments)
+    assert 1.001 * traced < direct * (1 - 2e-5 / eps) and direct <= traced < -20
+
+
+def test_it_is_inverted_under_a_trace():
+    def inverses(A, delta):
+        known = {"A": A, "scores": SCORES, "tail": "upper"}
+        k = js.bounds.sample_size(js.bounds.master, 0.5, delta, **known)
+        return k, js.bounds.epsilon(js.bounds.master, 400, delta, **known)
+
+    k, eps = inverses(A, 1e-12)
+    for found in jax.jit(inverses)(A, 1e-12), jax.jit(partial(inverses, A))(1e-12):
+        assert k <= found[0] <= k + 1
+        assert_allclose(found[1], eps, rtol=1e-4)
+
+
+def test_a_program_that_does_not_use_it_leaves_it_out():
+    def chernoff(A):
+        return js.criteria.embedding(A).bounds(js.uniform(60, 9), 0.5)["chernoff"]
+
+    assert "_traced_log_master" in str(jax.make_jaxpr(chernoff)(A))
+    assert "_traced_log_master" not in jax.jit(chernoff).lower(A).as_text()
 
 
 def test_a_large_matrix_shows_it_on_request(monkeypatch):
