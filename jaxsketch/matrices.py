@@ -20,6 +20,7 @@ from jaxsketch._core.precision import dot
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike
 from jaxsketch._linalg.frames import rows_with_squared_norms
+from jaxsketch._native.primitive import one_at_a_time
 
 __all__ = [
     "faint_direction",
@@ -222,9 +223,10 @@ def _with_coherence(largest: Array, n: int, d: int, kind: str) -> Array:
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _with_condition_number(key: PRNGKeyArray, condition: Array, n: int, d: int) -> Array:
+    orthogonal = standard_settings(partial(jax.random.orthogonal, m=d, dtype=condition.dtype))
     left_key, right_key = jax.random.split(key)
-    left = jax.random.orthogonal(left_key, n, m=d, dtype=condition.dtype)
-    right = jax.random.orthogonal(right_key, d, dtype=condition.dtype)
+    left = one_at_a_time(partial(orthogonal, n=n))(left_key)
+    right = one_at_a_time(partial(orthogonal, n=d))(right_key)
     singular_values = condition ** -jnp.linspace(0, 1, d, dtype=condition.dtype)
     return dot(left, singular_values[:, None] * right)
 

@@ -17,3 +17,10 @@ def float64_work(function, *arguments):
     with jax.enable_x64(True):
         text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("tpu",)).as_text()
     return re.findall(f"{_WIDENING}|{_WIDE_PRODUCT}", text)
+
+
+def batched_lapack(function, *arguments):
+    """The LAPACK routines that the CPU would call on several matrices at once."""
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cpu",)).as_text()
+    calls = re.findall(r"custom_call @lapack_(\w+).*: \(tensor<([\dx]*)x\w+>", text)
+    return {name for name, shape in calls if set(shape.split("x")[:-2]) - {"1"}}

@@ -23,6 +23,7 @@ from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
 from jaxsketch._estimates.row_space import row_space, scores_against
 from jaxsketch._linalg.derivatives import frozen
+from jaxsketch._linalg.factorisations import eigenpairs
 from jaxsketch._linalg.inputs import as_matrix, require_finite
 from jaxsketch._linalg.passes import gram, squared_row_norms
 from jaxsketch._linalg.sharded import replicated
@@ -175,7 +176,7 @@ def _hopeless(A: Matrix, scale: Array, white: Whitening, offending: Array, limit
             share = gram(A, jnp.where(outside, scale, 0), white.column_scale, white.transform)
             # The directions that only these rows carry have the largest eigenvalue, which is 1.
             theirs = jnp.arange(d) >= d - (white.rank - others.white.rank)
-            basis = dot(white.transform, jnp.linalg.eigh(share)[1] * theirs)
+            basis = dot(white.transform, eigenpairs(share)[1] * theirs)
             alone = replicated(squared_row_norms(A, scale, white.column_scale, basis))
             return outside & (alone > limits)
 

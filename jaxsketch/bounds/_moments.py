@@ -21,6 +21,7 @@ from jax import lax
 
 from jaxsketch._core.checks import array_module, is_traced
 from jaxsketch._core.long_products import gram_matrix, long_cross
+from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Numbers
 from jaxsketch._native.primitive import one_at_a_time
 from jaxsketch.bounds._tails import Tail
@@ -200,8 +201,8 @@ def _tails(xp: ModuleType, summands: Summands, draws: Any, room: Any, side: Any)
     return _least(xp, log_bound, low, xp.log(_LARGEST_EXPONENT / limiting))
 
 
-_eigvalsh = jax.vmap(one_at_a_time(jnp.linalg.eigvalsh))
-_eigh = jax.vmap(one_at_a_time(jnp.linalg.eigh))
+_eigvalsh = jax.vmap(one_at_a_time(standard_settings(jnp.linalg.eigvalsh)))
+_eigh = jax.vmap(one_at_a_time(standard_settings(jnp.linalg.eigh)))
 
 
 def _rounded_up(values: Any, scale: Any) -> Any:

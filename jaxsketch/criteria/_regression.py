@@ -21,6 +21,7 @@ from jaxsketch._linalg.passes import squared_row_norms
 from jaxsketch._linalg.sharded import replicated
 from jaxsketch._linalg.spectrum import pad_spectrum
 from jaxsketch._linalg.whitening import Whitening
+from jaxsketch._native.primitive import one_at_a_time
 from jaxsketch._samplers.gram_parts import GramPart
 from jaxsketch._samplers.protocol import Sampler
 from jaxsketch._solvers.guarantees import sc1_limit, with_tolerance
@@ -34,6 +35,7 @@ from jaxsketch.criteria._span import SpanCriterion, or_lost_in_this_call
 
 _BOUND = "structural"
 _inverse = jax.jit(Optimum.inverse)
+_solve = one_at_a_time(standard_settings(jnp.linalg.solve))
 for _part in (Optimum, Whitening):
     jax.export.register_namedtuple_serialization(
         _part, serialized_name=f"jaxsketch.{_part.__name__}"
@@ -54,7 +56,7 @@ class Regression(SpanCriterion):
     def error(self, G: Float[Array, "m m"]) -> Float[Array, ""]:
         """‖AX̃ − B‖_F²/R² − 1 = ‖G₁₁⁻¹G₁₂‖_F², for a sketch that keeps A's rank."""
         d, G = self._A.shape[1], jnp.asarray(G)
-        return jnp.square(jnp.linalg.solve(pad_spectrum(G[:d, :d], self.rank), G[:d, d:])).sum()
+        return jnp.square(_solve(pad_spectrum(G[:d, :d], self.rank), G[:d, d:])).sum()
 
     @property
     def _part(self) -> GramPart:

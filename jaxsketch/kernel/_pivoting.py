@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.precision import dot
 from jaxsketch._core.settings import standard_settings
-from jaxsketch._native.primitive import run_kernel
+from jaxsketch._native.primitive import one_at_a_time, run_kernel
 from jaxsketch._samplers.alias import alias_draw, alias_table
 from jaxsketch._samplers.probabilities import drawable, normalize
 from jaxsketch.kernel._entries import Kernel, diagonal, entries
@@ -93,6 +93,8 @@ def pivoted_cholesky(
     return jnp.pad(end.factor[:, :most], ((0, 0), (0, rank - most))), end.indices
 
 
+@one_at_a_time
+@standard_settings
 def divide_by_transpose(rows: Array, lower: Array) -> Array:
     """rows·L⁻ᵀ, for a lower triangular L."""
     return solve_triangular(lower, rows.T, lower=True).T
