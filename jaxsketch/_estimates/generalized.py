@@ -1,9 +1,9 @@
 """Leverage scores of one matrix, measured against another."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_columns
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
 from jaxsketch._core.settings import standard_settings
@@ -48,7 +48,7 @@ def generalized_leverage_scores(A: MatrixLike, B: MatrixLike) -> Float[Array, " 
     return scores
 
 
-@jax.jit
+@jit
 def _generalized(A: Matrix, B: Matrix) -> tuple[Array, Array, Array, Array]:
     space = row_space(B)
     scores = scores_against(space, A)

@@ -3,6 +3,7 @@
 import jax
 
 from jaxsketch._core.checks import is_traced
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.lost_precision import warn_if_imprecise
 from jaxsketch._core.types import Matrix
 from jaxsketch._linalg.derivatives import frozen
@@ -15,6 +16,6 @@ def warn_if_also_imprecise(imprecise: jax.Array, A: Matrix) -> None:
         warn_if_imprecise(_is_imprecise(frozen(A)), A.dtype)
 
 
-@jax.jit
+@jit
 def _is_imprecise(A: Matrix) -> jax.Array:
     return whiten(A).imprecise

@@ -2,11 +2,11 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsketch._core.checks import as_key, as_size, nan_unless
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.lost_precision import warns_once
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix, MatrixLike
@@ -42,7 +42,7 @@ def uniform_score_estimates(key: PRNGKeyArray, A: MatrixLike, m: int) -> Float[A
     return estimates
 
 
-@partial(jax.jit, static_argnames="m")
+@partial(jit, static_argnames="m")
 def _estimate(key: PRNGKeyArray, A: Matrix, m: int) -> tuple[Array, Array, Array]:
     rows = random_subset(key, m, A.shape[0])
     space = row_space(take_rows(A, rows))

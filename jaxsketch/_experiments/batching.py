@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
-from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
+
+from jaxsketch._core.compiling import kept
 
 # The batch size for tracing. It is prime, so an array whose size it divides grows with the batch.
 _PROBE = 1009
@@ -18,8 +18,6 @@ _CPU_LIMITS = (2**20, 256)
 _ACCELERATOR_LIMITS = (2**28, 2**16)
 # Bytes of rows that one batch may read: about a second's work, during which Ctrl-C must wait.
 _GATHERED_IN_A_CPU_BATCH = 2**31
-
-KEPT_PROGRAMS = 256  # A user's function is compiled on every call, and must not pile up.
 
 _LAPACK = re.compile(
     "cholesky|eig|eigh|geqp3|geqrf|hessenberg|householder_product|lu|ormqr|qr|schur|svd"
@@ -40,12 +38,14 @@ class Traits(NamedTuple):
 
 def traits_of(trial: Callable[..., PyTree], key: jax.Array, batch_size: int = _PROBE) -> Traits:
     """Trace a batch of trials, without compiling it."""
-    keys = jax.ShapeDtypeStruct((batch_size,), key.dtype)
-    traced = _programs(jax.tree.structure(trial))[1].trace(trial, keys)
-    return _read(traced.jaxpr.jaxpr, batch_size)._replace(records=traced.out_info[1])
+    keys, structure = jax.ShapeDtypeStruct((batch_size,), key.dtype), jax.tree.structure(trial)
+    batch = kept(structure, "batch", lambda: jax.jit(jax.vmap(traced_once(trial), (None, 0))))
+    traced = batch.trace(trial, keys)
+    jaxpr = traced.jaxpr.jaxpr
+    traits = kept(structure, jaxpr, lambda: _read(jaxpr, batch_size))
+    return traits._replace(records=traced.out_info[1])
 
 
-@lru_cache(maxsize=KEPT_PROGRAMS)
 def _read(jaxpr: Jaxpr, batch_size: int) -> Traits:
     equations = list(_equations(jaxpr))
     outputs: list[Any] = [out.aval for eqn in equations for out in eqn.outvars]
@@ -77,13 +77,9 @@ def _calls_host(jaxpr: Jaxpr) -> bool:
 
 def traced_once(trial: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`lambda trial, key: trial(key)`, which runs the trial's Python once for all batch sizes."""
-    return _programs(jax.tree.structure(trial))[0]
-
-
-@lru_cache(maxsize=KEPT_PROGRAMS)
-def _programs(structure: PyTreeDef) -> tuple[jax.stages.Wrapped, jax.stages.Wrapped]:
-    one = jax.jit(lambda trial, key: trial(key), inline=True)
-    return one, jax.jit(jax.vmap(one, (None, 0)))
+    return kept(
+        jax.tree.structure(trial), "one", lambda: jax.jit(lambda f, key: f(key), inline=True)
+    )
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

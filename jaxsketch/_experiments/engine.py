@@ -4,22 +4,27 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 from tqdm import tqdm
 
 from jaxsketch._core.checks import MAX_COUNT, as_size, is_traced
-from jaxsketch._core.compiling import lean_options
+from jaxsketch._core.compiling import (
+    has_users_methods,
+    kept,
+    lean_options,
+    withholding,
+)
 from jaxsketch._core.devices import platform_of, require_fits
 from jaxsketch._core.progress import progress_bar
 from jaxsketch._core.settings import standard_settings
-from jaxsketch._experiments.batching import KEPT_PROGRAMS, batch_size_for, traits_of
+from jaxsketch._core.user_functions import snapshot, tracing_for
+from jaxsketch._experiments.batching import batch_size_for, traits_of
 from jaxsketch._experiments.spans import Trial, run_span
 
 _STEPS_IN_A_SPAN = 64  # Enough work to hide the cost of a call, little enough to interrupt.
@@ -44,7 +49,24 @@ def run_trials(
     `gathered` is the bytes of rows that a trial reads inside a kernel, where no jaxpr shows them.
     """
     trials = as_size(trials, "trials", most=MAX_COUNT - first)
-    platform = platform_of(trial) if mesh is None else _as_mesh(mesh).devices.flat[0].platform
+    mesh = None if mesh is None else _as_mesh(mesh)
+    if has_users_methods(trial):
+        with tracing_for(mesh):
+            trial, _ = snapshot(trial, key)
+    return withholding(_run_trials, trial, key, trials, first, gathered, batch_size, progress, mesh)
+
+
+def _run_trials(
+    trial: Trial,
+    key: jax.Array,
+    trials: int,
+    first: int,
+    gathered: int,
+    batch_size: int | None,
+    progress: bool | tqdm,
+    mesh: Mesh | None,
+) -> tuple[PyTree, PyTree]:
+    platform = platform_of(trial) if mesh is None else mesh.devices.flat[0].platform
     traits = traits_of(trial, key)
     if batch_size is None:
         batch_size = batch_size_for(traits, trials, platform, gathered)
@@ -68,7 +90,7 @@ def run_trials(
     options = {"batch_size": batch_size, "mesh": mesh}
     if is_traced(key, trial):
         limits = np.uint32(first), np.uint32(first + trials)
-        loop = _span_program(jax.tree.structure(trial), None)
+        loop = _span_program(trial, None)
         sums, records = loop(key, trial, *limits, steps=steps, stop_early=False, **options)
         return sums, jax.tree.map(lambda record: record[:trials], records)
 
@@ -77,7 +99,7 @@ def run_trials(
     alone = traits.can_deadlock or traits.calls_host or _spans_devices(key, trial)
     threads = 1 if alone or platform != "cpu" else min(_cores(), _MOST_THREADS)
     program = (
-        _span_program(jax.tree.structure(trial), platform)
+        _span_program(trial, platform)
         .lower(
             key,
             trial,
@@ -97,13 +119,13 @@ def run_trials(
         return _collect(_in_order(partial(_run, program, key, trial), spans, threads), bar)
 
 
-@lru_cache(maxsize=KEPT_PROGRAMS)
-def _span_program(structure: PyTreeDef, platform: str | None) -> jax.stages.Wrapped:
+def _span_program(trial: Trial, platform: str | None) -> jax.stages.Wrapped:
     """A jitted function of its own for each kind of trial, so that JAX can forget old ones."""
     names = "batch_size", "steps", "mesh", "stop_early"
     # JAX allows no compiler options on a `jit` inside another.
     options = dict(lean_options(platform)) if platform else None
-    return jax.jit(partial(run_span), static_argnames=names, compiler_options=options)
+    make = partial(jax.jit, partial(run_span), static_argnames=names, compiler_options=options)
+    return kept(jax.tree.structure(trial), ("span", platform), make)
 
 
 @standard_settings
@@ -117,15 +139,15 @@ def _run(
 
 def _collect(results: Iterable[tuple[int, PyTree, PyTree]], bar: tqdm) -> tuple[PyTree, PyTree]:
     totals = None
-    kept: list[Any] = []
+    parts: list[Any] = []
     for count, sums, records in results:
         with np.errstate(invalid="ignore"):
             totals = sums if totals is None else jax.tree.map(np.add, totals, sums)
-        if not kept or jax.tree.leaves(records):
-            kept.append(records)
+        if not parts or jax.tree.leaves(records):
+            parts.append(records)
         bar.update(count)
     totals = jax.tree.map(lambda total: total[()], totals)
-    return totals, jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+    return totals, jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def _in_order(work: Callable[[range], Any], spans: Iterable[range], threads: int) -> Iterator[Any]:

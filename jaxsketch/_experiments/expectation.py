@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsketch._core.arrays import as_real
 from jaxsketch._core.checks import as_size, as_typed_key, nan_unless
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.pytree import Pytree
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.user_functions import Snapshot, snapshot
@@ -111,7 +112,7 @@ def _as_draw(sampler: Sampler) -> Partial:
     return Partial(_fixed_draw, sampler, refusal)
 
 
-@jax.jit
+@jit
 def _log_ratios(sampler: Sampler) -> LogRatios | None:
     return sampler._log_ratios()
 

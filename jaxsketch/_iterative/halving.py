@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.checks import as_key
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.lost_precision import lost_in_this_call, warn_if_imprecise, warns_once
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix, MatrixLike
@@ -112,7 +113,7 @@ def _nested_halves(
     return order, sizes
 
 
-@partial(jax.jit, static_argnames=("eps", "delta", "rounds"))
+@partial(jit, static_argnames=("eps", "delta", "rounds"))
 def _halve(
     key: PRNGKeyArray,
     A: Matrix,

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsketch._core.checks import as_key
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.lost_precision import lost_in_this_call, warn_if_imprecise, warns_once
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix, MatrixLike
@@ -83,7 +84,7 @@ def _work(n: int, d: int, rounds: Rounds) -> tuple[int, int]:
     return n, rounds.slots(_target(d, rounds), n)
 
 
-@partial(jax.jit, static_argnames=("eps", "delta", "rounds"))
+@partial(jit, static_argnames=("eps", "delta", "rounds"))
 def _refine(
     key: PRNGKeyArray,
     A: Matrix,

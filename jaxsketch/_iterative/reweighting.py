@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsketch._core.arrays import as_real, as_scalar, as_vector
 from jaxsketch._core.checks import as_size, check_range, nan_unless, require
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import (
     IMPRECISE_NOTE,
@@ -108,9 +108,9 @@ class _State(NamedTuple):
     finite: Bool[Array, ""]
 
 
-@jax.jit
+@jit
 def _reweight(
-    A: Matrix, limits: Array, rtol: Array, most: Array, narrowed: Array
+    A: Matrix, limits: Array, rtol: Array, most: Array | int, narrowed: Array | bool
 ) -> tuple[Reweighting, Array]:
     A, limits, rtol = frozen((A, replicated(limits), rtol))
     usable = (limits > 0).all() & (rtol > 0) & (rtol < 1)

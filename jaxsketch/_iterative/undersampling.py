@@ -1,11 +1,11 @@
 """One step of undersampling, which lowers overestimates of the scores."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsketch._core.arrays import as_scalar, as_vector
 from jaxsketch._core.checks import as_key, check_range, nan_unless, require
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import warns_once
 from jaxsketch._core.settings import standard_settings
@@ -70,7 +70,7 @@ def undersample(
     return lowered
 
 
-@jax.jit
+@jit
 def _undersample(
     key: PRNGKeyArray, A: Matrix, estimates: Array, alpha: Array, exponent: Array
 ) -> tuple[Array, Array, Array]:

@@ -1,6 +1,5 @@
 """Let a user's own kind of matrix enter compiled code."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from jaxtyping import Array
 
 from jaxsketch._core.arrays import as_real
 from jaxsketch._core.checks import MAX_COUNT
+from jaxsketch._core.compiling import Handle
 from jaxsketch._core.pytree import is_own, static
 from jaxsketch._core.types import Matrix
 from jaxsketch._core.user_functions import Snapshot, snapshot
@@ -31,7 +31,7 @@ def as_given(A: Matrix) -> Matrix:
     """The user's own object, to be handed to their code."""
     if isinstance(A, MappedMatrix) and isinstance(source := as_given(A.source), ImplicitMatrix):
         return MappedMatrix(source, A.right)
-    return A._given.matrix if isinstance(A, _UserMatrix) else A
+    return A._given.value if isinstance(A, _UserMatrix) else A
 
 
 def has_leverage_sampler(A: Matrix) -> bool:
@@ -45,16 +45,11 @@ def own_leverage_sampler(A: Any, k: int) -> Any:
     return as_given(A).leverage_sampler(k)  # type: ignore[attr-defined]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Given:
-    matrix: ImplicitMatrix
-
-
 class _UserMatrix(ImplicitMatrix):
     """A user's matrix as it behaved when it was adopted."""
 
     _methods: dict[str, Snapshot]
-    _given: _Given = static()
+    _given: Handle
     _row_shape: tuple[int, ...] = static()
     _columns: int = static()
     _entries: np.dtype = static()
@@ -107,7 +102,7 @@ def _adopt(A: ImplicitMatrix, name: str) -> _UserMatrix:
     for method, given, returned in [("matvec", d, n), ("rmatvec", n, d)]:
         if A._supplies(method) and n <= MAX_COUNT:
             trace(method, (returned,), jax.ShapeDtypeStruct((given,), dtype), dtype=dtype)
-    return _UserMatrix(methods, _Given(A), row_shape, d, dtype)
+    return _UserMatrix(methods, Handle(A), row_shape, d, dtype)
 
 
 def _traced(

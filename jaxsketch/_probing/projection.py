@@ -4,18 +4,21 @@ Only the residual r = z − Ax is kept. x, which is huge for an ill-conditioned 
 a rank-deficient one, is never accumulated.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsketch._core.control_flow import while_loop
 from jaxsketch._core.pytree import Pytree
 from jaxsketch._linalg.sparse import SparseMatrix
 from jaxsketch._probing.normal_matrix import inner, rough_solution
+from jaxsketch._probing.operators import HostOperator
 from jaxsketch._probing.scaling import Scaled
+
+State = TypeVar("State")
 
 BLOCK = 16  # Probes that are solved together. 16 float32 numbers fill a cache line.
 # The second try in `resolves_every_row` is accurate enough for singular values down to this many
@@ -77,7 +80,7 @@ class Projector(Pytree):
 
         gradient = A.transposed_times(Z)
         squared = inner(gradient, gradient)
-        search = while_loop(
+        search = self._loop(
             lambda search: unfinished(search).any() & (search.steps < self.max_iterations),
             step,
             _Search(Z, gradient, squared, squared, steps),
@@ -101,7 +104,17 @@ class Projector(Pytree):
             return left, (jnp.abs(left).sum(axis=1) <= allowed).all(), tries + 1
 
         start = inside, jnp.zeros((), bool), jnp.zeros((), jnp.int32)
-        return while_loop(lambda state: ~state[1] & (state[2] < 2), attempt, start)[1]
+        return self._loop(lambda state: ~state[1] & (state[2] < 2), attempt, start)[1]
+
+    def _loop(
+        self, unfinished: Callable[[State], Array], step: Callable[[State], State], state: State
+    ) -> State:
+        """`lax.while_loop`, or Python's own for SciPy's operators, which cannot be traced."""
+        if not isinstance(self.A.A, HostOperator):
+            return lax.while_loop(unfinished, step, state)
+        while unfinished(state):
+            state = step(state)
+        return state
 
 
 def signs(key: PRNGKeyArray, rows: int, like: Array) -> Float[Array, "rows block"]:

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxsketch._core.checks import check_range, is_traced
-from jaxsketch._core.compiling import lean_jit
+from jaxsketch._core.compiling import Handle, lean_jit
 from jaxsketch._core.pytree import is_own
 from jaxsketch._core.types import Matrix, MatrixLike
 from jaxsketch._core.user_functions import Snapshot, snapshot, tracing_for
@@ -38,7 +37,7 @@ class _UserCriterion(Criterion):
     """A user's criterion as it behaved when it was adopted."""
 
     _error: Snapshot
-    _bounds: Partial
+    _bounds: Handle
 
     _opaque: ClassVar[bool] = True
 
@@ -46,7 +45,7 @@ class _UserCriterion(Criterion):
         return self._error(G)
 
     def _log_bounds(self, sampler: Sampler, eps: Array) -> LogBounds:
-        claims = [self._bounds(single, eps) for single in sampler._one_by_one()]
+        claims = [self._bounds.value(single, eps) for single in sampler._one_by_one()]
         xp, logs = jnp if is_traced(claims, eps) else np, {}
         for name in claims[0]:
             rows = xp.stack([xp.broadcast_to(claim[name], eps.size) for claim in claims])
@@ -68,7 +67,7 @@ def _adopt(criterion: Criterion, mesh: Mesh | None) -> _UserCriterion:
             f"criterion.error(G) must return one real number, got {returned}. "
             "Return the quantity itself: it is compared with eps for you."
         )
-    return _UserCriterion(columns, error, Partial(criterion.bounds))
+    return _UserCriterion(columns, error, Handle(criterion.bounds))
 
 
 @lean_jit

@@ -116,8 +116,7 @@ def nystrom(
     Args:
         key: A JAX random key.
         kernel: A symmetric, positive semidefinite JAX function of two points. One of your own is
-            traced and compiled on each call, so it never answers with old data. Wrap the call in
-            `jax.jit` to pay for that once.
+            traced on each call, so it never answers with old data, and compiled once.
         X: The n points, along the first axis.
         rank: The most landmarks, and the number of columns of F.
         tol: The trace error at which to stop, relative to the trace of K.

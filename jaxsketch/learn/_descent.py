@@ -10,9 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsketch._core.checks import as_size, as_typed_key
-from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.results import Result, Rows
-from jaxsketch._core.user_functions import Snapshot, snapshot
+from jaxsketch._core.user_functions import run_afresh
 
 if TYPE_CHECKING:
     import optax
@@ -82,7 +81,7 @@ def descend(
         (params, _), losses = lax.scan(step, start, jnp.arange(steps, dtype=jnp.uint32))
         return params, losses
 
-    return _compiled(snapshot(run, key, params)[0], key, params)
+    return run_afresh(run, key, params)
 
 
 def require_function(loss: object) -> None:
@@ -97,8 +96,3 @@ def as_loss(value: Any) -> Float[Array, ""]:
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(f"loss must return one number, got {got}. Return a sum or a mean.")
     return jnp.asarray(value)
-
-
-@lean_jit
-def _compiled(run: Snapshot, key: PRNGKeyArray, params: PyTree) -> tuple[PyTree, Array]:
-    return run(key, params)

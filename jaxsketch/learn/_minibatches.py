@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsketch._core.arrays import as_real
 from jaxsketch._core.checks import as_key, nan_unless
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._samplers.drawing import SamplerLike, as_sampler
 from jaxsketch._samplers.protocol import Sampler
@@ -111,7 +112,7 @@ def _as_source(sampler: SamplerLike, data: PyTree) -> tuple[Sampler, PyTree]:
     return sampler, data
 
 
-@jax.jit
+@jit
 def _minibatch(key: PRNGKeyArray, sampler: Sampler, data: PyTree) -> tuple[PyTree, Array]:
     S = sampler.draw(key)
     if not isinstance(S, RowSketch):

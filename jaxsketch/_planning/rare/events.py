@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.precision import tie_tolerance
 from jaxsketch.bounds._tails import Tail
 from jaxsketch.criteria._criterion import Criterion
@@ -130,6 +131,6 @@ def error_event(criterion: Criterion, eps: float, dtype: np.dtype, needed_rank: 
     return Event(margins, ways, [], 2 * (1 - eps / error.limit), criterion._opaque)
 
 
-@jax.jit
+@jit
 def _errors(criterion: Criterion, grams: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(criterion.error))(grams)
