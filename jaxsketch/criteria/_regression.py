@@ -1,17 +1,21 @@
 """Sketched least squares."""
 
 import math
+from functools import partial
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsketch import bounds
+from jaxsketch._core.arrays import as_real
 from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.labelled import keeps_row_labels, require_same_rows
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
+from jaxsketch._core.precision import dot
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix, MatrixLike
 from jaxsketch._linalg.derivatives import frozen
@@ -19,9 +23,8 @@ from jaxsketch._linalg.implicit import ImplicitMatrix
 from jaxsketch._linalg.inputs import as_matrix
 from jaxsketch._linalg.passes import squared_row_norms
 from jaxsketch._linalg.sharded import replicated
-from jaxsketch._linalg.spectrum import pad_spectrum
+from jaxsketch._linalg.spectrum import pad_spectrum, solve_positive_definite
 from jaxsketch._linalg.whitening import Whitening
-from jaxsketch._native.primitive import one_at_a_time
 from jaxsketch._samplers.gram_parts import GramPart
 from jaxsketch._samplers.protocol import Sampler
 from jaxsketch._solvers.guarantees import sc1_limit, with_tolerance
@@ -35,7 +38,6 @@ from jaxsketch.criteria._span import SpanCriterion, or_lost_in_this_call
 
 _BOUND = "structural"
 _inverse = jax.jit(Optimum.inverse)
-_solve = one_at_a_time(standard_settings(jnp.linalg.solve))
 for _part in (Optimum, Whitening):
     jax.export.register_namedtuple_serialization(
         _part, serialized_name=f"jaxsketch.{_part.__name__}"
@@ -54,9 +56,21 @@ class Regression(SpanCriterion):
 
     @standard_settings
     def error(self, G: Float[Array, "m m"]) -> Float[Array, ""]:
-        """‖AX̃ − B‖_F²/R² − 1 = ‖G₁₁⁻¹G₁₂‖_F², for a sketch that keeps A's rank."""
-        d, G = self._A.shape[1], jnp.asarray(G)
-        return jnp.square(_solve(pad_spectrum(G[:d, :d], self.rank), G[:d, d:])).sum()
+        """‖AX̃ − B‖_F²/R² − 1 = ‖G₁₁⁻¹G₁₂‖_F², for a sketch that keeps A's rank.
+
+        It is inf if G₁₁ is not positive definite.
+        """
+        d, G = self._A.shape[1], as_real(G, "G")
+        gram = pad_spectrum(G[:d, :d], self.rank)
+        # Implicit derivatives are further solves, so they run in the kernel too.
+        change = lax.custom_linear_solve(
+            partial(dot, gram),
+            G[:d, d:],
+            lambda _, right: solve_positive_definite(gram, right),
+            symmetric=True,
+        )
+        error = jnp.square(change).sum()
+        return jnp.where(jnp.isnan(error) & jnp.isfinite(G).all(), jnp.inf, error)
 
     @property
     def _part(self) -> GramPart:

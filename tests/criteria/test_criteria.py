@@ -153,3 +153,18 @@ def test_a_method_whose_law_depends_on_k_is_not_taken_for_nested():
 
     curve = js.failure_curve(KEY, np.eye(2), None, [5, 4], eps=0.99, trials=300, method=method)
     assert curve.failures[0] < 100 and curve.failures[1] == 300
+
+
+def test_a_regressions_error_in_closed_form():
+    """For G = [[a, c], [c, 1]] it is c²/a², so a sketch that loses the column has no finite one."""
+    criterion = js.criteria.regression([[1], [1]], [1, -1])
+
+    def error(entries):
+        a, c = entries
+        return criterion.error(jnp.array([[a, c], [c, 1]]))
+
+    assert criterion.error([[2, 1], [1, 1]]) == pytest.approx(0.25)
+    assert_allclose(jax.grad(error)(jnp.array([2.0, 1])), [-0.25, 0.5], rtol=1e-6)
+    hessian = jax.hessian(error)(jnp.array([2.0, 1]))
+    assert_allclose(hessian, [[0.375, -0.5], [-0.5, 0.5]], rtol=1e-6)
+    assert error((0, 0)) == np.inf and np.isnan(error((1, np.nan)))
