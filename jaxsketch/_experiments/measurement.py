@@ -23,6 +23,9 @@ from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._samplers.protocol import Grams, Replay, Sampler
 from jaxsketch.criteria._criterion import Criterion, Judge, Verdict, log_bounds
 
+# Running so many unused slots takes about as long as compiling a trial.
+_SLOTS_WORTH_A_PROGRAM = 2**25
+
 
 class Running(TypedDict, total=False):
     """How trials are run. None of it changes the draws."""
@@ -46,7 +49,10 @@ def measure(
     """A report with a row for each of `sizes`, which the samplers serve between them, in order."""
     with progress_bar(running.get("progress", False), len(samplers) * trials, "trials") as bar:
         shared: Running = {**running, "progress": bar}
-        runs = [_run(key, criterion, sampler, eps, trials, shared, values) for sampler in samplers]
+        runs = [
+            _run(key, criterion, sampler, size, eps, trials, shared, values)
+            for sampler, size in zip(samplers, _shared_sizes(samplers, trials), strict=True)
+        ]
     xp = array_module(runs)
     counts, logs = jax.tree.map(lambda *parts: xp.concatenate(parts), *(run[:2] for run in runs))
     kept = jax.tree.map(lambda *parts: xp.concatenate(parts, axis=1), *(run[2] for run in runs))
@@ -101,17 +107,28 @@ class _SketchTrial(Pytree):
         return jax.vmap(at_size)(grams, jnp.arange(len(grams)))
 
 
+def _shared_sizes(samplers: Sequence[Sampler], trials: int) -> list[int]:
+    """The size that each sampler is padded to: a larger one's, unless compiling is cheaper."""
+    shared: list[int] = []
+    for sampler in reversed(samplers):
+        k = sampler.shape[0]
+        cheap = shared and 0 <= (shared[-1] - k) * trials <= _SLOTS_WORTH_A_PROGRAM
+        shared.append(shared[-1] if cheap else k)
+    return shared[::-1]
+
+
 def _run(
     key: PRNGKeyArray,
     criterion: Criterion,
     sampler: Sampler,
+    size: int,
     eps: Array,
     trials: int,
     running: Running,
     values: bool,
 ) -> tuple[Verdict, dict, dict[str, Array] | None]:
     logs = log_bounds(criterion, sampler, eps)
-    columns, sampler, eps = frozen((criterion.columns, sampler, eps))
+    columns, sampler, eps = frozen((criterion.columns, sampler._padded(size), eps))
     grams = sampler._grams(columns, criterion._part, criterion._replayed)
     judge = criterion._judge(eps, rounding_dtype(criterion, sampler, eps), values)
     gathered = sampler.shape[0] * columns.shape[1] * columns.dtype.itemsize

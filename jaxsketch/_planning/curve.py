@@ -48,7 +48,8 @@ def failure_curve(
     point, and neighbours tend to err together.
 
     Cost: with `js.iid` or `js.uniform`, a trial draws the largest sample once and judges its first
-    k rows for each k. Any other method runs, and compiles, each size on its own.
+    k rows for each k. Any other method runs each size on its own. The package's row samplers
+    share their programs between sizes, and the rest compile for each.
 
     Each rate has a Clopper–Pearson interval. Source: Thulin, arXiv:1303.1288.
 

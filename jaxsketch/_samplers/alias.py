@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
+from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.rows import take_rows
 from jaxsketch._native.primitive import run_kernel
 from jaxsketch._samplers import wide_integers as wide
@@ -24,15 +25,19 @@ MAX_ROWS = 2**30
 
 @lean_jit
 def alias_table(probabilities: Float[Array, " n"]) -> UInt32[Array, "buckets 2"]:
-    """For each bucket: the share that its own row keeps, in units of 2⁻³², and the other row."""
+    """For each bucket: the share that its own row keeps, in units of 2⁻³², and the other row.
+
+    The NaN of bad scores gives a uniform table, and is left to the weights to carry.
+    """
     buckets = max(2, 1 << (len(probabilities) - 1).bit_length())
     return run_kernel(
-        "alias_table", _pair_up, [probabilities], (buckets, 2), jnp.uint32, buckets=buckets
+        "alias_table", _pair_up, [frozen(probabilities)], (buckets, 2), jnp.uint32, buckets=buckets
     )
 
 
 @standard_settings
 def _pair_up(probabilities: Float[Array, " n"], buckets: int) -> UInt32[Array, "buckets 2"]:
+    probabilities = jnp.where(jnp.isnan(probabilities[0]), 1 / len(probabilities), probabilities)
     mass = exact_shares(jnp.pad(probabilities, (0, buckets - len(probabilities))), buckets)
     zero, one = wide.constant(0), wide.constant(1)
 

@@ -5,8 +5,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsketch._core.arrays import as_vector
 from jaxsketch._core.checks import as_size, for_reading
@@ -32,12 +33,12 @@ from jaxsketch._samplers.laws import Law
 from jaxsketch._samplers.likelihood import log_ratios
 from jaxsketch._samplers.probabilities import (
     as_score_vector,
-    drawable,
     largest_ratio,
     normalize,
     require_usable,
 )
-from jaxsketch._samplers.protocol import LogRatios, Sampler, SquaredProduct
+from jaxsketch._samplers.protocol import LogRatios, SquaredProduct
+from jaxsketch._samplers.row_sampler import RowSampler, Size, draw_rows, room_for
 from jaxsketch._samplers.row_sketch import RowSketch
 from jaxsketch._samplers.subsets import ascending
 
@@ -55,25 +56,14 @@ class _Darts(Pytree):
     at least once with chance qᵢ. A row with μᵢ > 1 is "likely", and flips its own coin instead.
     """
 
-    likely_rows: Int[Array, " darts"]
-    likely_chances: Float[Array, " darts"]
+    likely_rows: Int[Array, " room"]
+    likely_chances: Float[Array, " room"]
     table: UInt32[Array, "buckets 2"]
     count_thresholds: wide.Wide
-
-    def throw(self, key: PRNGKeyArray, n: int) -> tuple[Int[Array, " darts"], Bool[Array, ""]]:
-        """The rows that were hit, with repeats and padded with n, and whether darts ran out."""
-        darts = len(self.likely_rows)
-        random = wide.random_wide(key, darts + 1)
-        count = (~wide.greater(self.count_thresholds, wide.take(random, darts))).sum()
-        random = wide.take(random, slice(darts))
-        likely = self.likely_rows < n
-        end = likely.sum() + count
-        rows = jnp.where(likely, self.likely_rows, alias_lookup(random, self.table))
-        hit = jnp.where(likely, coins_from(random, self.likely_chances), jnp.arange(darts) < end)
-        return jnp.where(hit, rows, n), end > darts
+    count: Size | None = None  # The most darts in one draw.
 
 
-class Bernoulli(Sampler):
+class Bernoulli(RowSampler):
     """Independent rows.
 
     Attributes:
@@ -88,16 +78,16 @@ class Bernoulli(Sampler):
     def shape(self) -> tuple[int, int]:
         return self.k, self.chances.shape[-1]
 
-    def draw(self, key: PRNGKeyArray) -> RowSketch:
-        n = self.shape[1]
-        slots = min(n, slots_for(self.k))
-        if self._darts is None:
-            return kept_rows(flip_coins(key, self.chances), self.chances, slots)
-        rows, ran_out = self._darts.throw(key, n)
-        rows = ascending(rows)
-        new = (rows < n) & (jnp.diff(rows, prepend=-1) > 0)
-        distinct = rows.at[first_true(new, slots)].get(mode="fill", fill_value=n)
-        return weighted_by_chance(distinct, self.chances, ran_out | (new.sum() > slots))
+    def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
+        n, darts = self.shape[1], self._darts
+        rows = partial(draw_rows, "bernoulli_rows", shape=(min(n, slots_for(self.k)), n))
+        if darts is None:
+            return rows(_flip, key, self.chances, overflows=True)
+        # A pickle of an earlier release has room for exactly its darts.
+        count = np.int32(len(darts.likely_rows)) if darts.count is None else darts.count
+        arrays = darts.likely_rows, darts.likely_chances, darts.table, *darts.count_thresholds
+        most = min(_darts_for(self.k), len(darts.likely_rows))
+        return rows(_throw, key, self.chances, *arrays, count, overflows=True, most=most)
 
     @standard_settings
     def exponent(self, scores: ArrayLike) -> Array:
@@ -138,20 +128,38 @@ def bernoulli(scores: ArrayLike, k: int) -> Bernoulli:
         Array([1. , 0.5, 0.5, 0. ], dtype=float32)
     """
     k, scores = as_size(k, "k"), as_score_vector(scores)
-    sampler, usable = _prepare(scores, k=k)
+    chances, usable = inclusion_chances(scores, np.int32(k))
     require_usable(usable, scores)
-    return sampler
+    n, count = len(scores), _darts_for(k)
+    if n <= _COINS_PER_DART * count:
+        return Bernoulli(chances, None, k)
+    return Bernoulli(chances, _prepare_darts(chances, np.int32(count), room=room_for(count, n)), k)
 
 
-@partial(jax.jit, static_argnames="k")
-def _prepare(scores: Array, *, k: int) -> tuple[Bernoulli, Array]:
-    chances = inclusion_chances(scores, k)
-    # A row takes 1 or −log(1−qᵢ) darts on average, which is at most qᵢ/_LIKELY.
-    darts = slots_for(k / _LIKELY)
-    sparse = len(scores) > _COINS_PER_DART * darts
-    return Bernoulli(
-        chances, _prepare_darts(chances, darts=darts) if sparse else None, k
-    ), ~jnp.isnan(chances[0])
+def _darts_for(k: int) -> int:
+    """A row takes 1 or −log(1−qᵢ) darts on average, which is at most qᵢ/_LIKELY."""
+    return slots_for(k / _LIKELY)
+
+
+def _flip(key: PRNGKeyArray, chances: Array, shape: tuple[int, int]) -> RowSketch:
+    return kept_rows(flip_coins(key, chances), chances, shape[0])
+
+
+def _throw(
+    key: PRNGKeyArray, chances: Array, *arrays: Array, shape: tuple[int, int], most: int
+) -> RowSketch:
+    (likely_rows, likely_chances, table, high, low, darts), (slots, n) = arrays, shape
+    random, places = wide.random_wide(key, most + 1), jnp.arange(most + 1)
+    passed = ~wide.greater(wide.Wide(high[: most + 1], low[: most + 1]), wide.take(random, darts))
+    random, likely = wide.take(random, slice(most)), likely_rows[:most] < n
+    end = likely.sum() + (passed & (places <= darts)).sum()
+    rows = jnp.where(likely, likely_rows[:most], alias_lookup(random, table))
+    thrown = places[:most] < jnp.minimum(end, darts)
+    hit = jnp.where(likely, coins_from(random, likely_chances[:most]), thrown)
+    rows = ascending(jnp.where(hit, rows, n))
+    new = (rows < n) & (jnp.diff(rows, prepend=-1) > 0)
+    distinct = rows.at[first_true(new, slots)].get(mode="fill", fill_value=n)
+    return weighted_by_chance(distinct, chances, (end > darts) | (new.sum() > slots))
 
 
 @lean_jit
@@ -159,15 +167,17 @@ def _exponent(scores: Array, chances: Array) -> Array:
     return 1 / largest_ratio(jnp.where(chances == 1, 0, scores), chances)
 
 
-def _prepare_darts(chances: Array, *, darts: int) -> _Darts:
+@partial(jax.jit, static_argnames="room")
+def _prepare_darts(chances: Array, count: Size, *, room: int) -> _Darts:
     chances = frozen(chances)
     means, total = _poisson_means(chances)
-    rows = first_true(chances > _LIKELY, darts)
+    rows = first_true(chances > _LIKELY, room)
     return _Darts(
         likely_rows=rows,
         likely_chances=jnp.pad(chances, (0, 1))[rows],
-        table=alias_table(drawable(normalize(means))),
-        count_thresholds=_poisson_thresholds(total, darts),
+        table=alias_table(normalize(means)),
+        count_thresholds=_poisson_thresholds(total, room),
+        count=count,
     )
 
 
@@ -176,7 +186,6 @@ def _poisson_means(chances: Array) -> tuple[Array, Array]:
     return means, jnp.nan_to_num(means.sum())
 
 
-@partial(lean_jit, static_argnames="most")
 def _poisson_thresholds(mean: Array, most: int) -> wide.Wide:
     """2⁶⁴·P[count ≤ j] for j up to `most`, accurate in both tails.
 

@@ -2,8 +2,10 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.checks import nan_unless
@@ -11,16 +13,18 @@ from jaxsketch._core.settings import standard_settings
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._native.primitive import run_kernel
 from jaxsketch._samplers import wide_integers as wide
-from jaxsketch._samplers.probabilities import normalize, shares_of
+from jaxsketch._samplers.probabilities import shares_and_flag, shares_of
 from jaxsketch._samplers.row_sketch import RowSketch, padded_sketch
 
 OVERFLOW_CHANCE = 1e-12
 
 
-def inclusion_chances(scores: Float[Array, " n"], k: Array | float) -> Float[Array, " n"]:
+@jax.jit
+def inclusion_chances(scores: Float[Array, " n"], k: ArrayLike) -> tuple[Float[Array, " n"], Array]:
     """qᵢ = min(1, c·scoresᵢ) with Σqᵢ = k, or 1 for every positive score if there are too few.
 
-    It is differentiable in the scores, and all NaN if they cannot be sampled from.
+    It is differentiable in the scores, and all NaN if they cannot be sampled from, as its flag
+    tells.
     """
     constant = frozen(scores)
     positive = constant >= jnp.finfo(scores.dtype).tiny
@@ -39,8 +43,8 @@ def inclusion_chances(scores: Float[Array, " n"], k: Array | float) -> Float[Arr
 
     # Capping some rows raises the others, so repeat. This is Newton's method for c.
     certain, _ = lax.while_loop(lambda state: state[1], cap, (too_few & positive, ~too_few))
-    chances = spread(scores, certain)
-    return nan_unless(~jnp.isnan(normalize(constant)[0]), jnp.where(chances > 1, 1, chances))
+    chances, usable = spread(scores, certain), shares_and_flag(constant)[1]
+    return nan_unless(usable, jnp.where(chances > 1, 1, chances)), usable
 
 
 def slots_for(mean: float) -> int:

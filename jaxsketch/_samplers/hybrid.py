@@ -4,7 +4,8 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import ShapeDtypeStruct
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsketch._core.arrays import as_scalar, as_vector
@@ -15,25 +16,27 @@ from jaxsketch._core.precision import tie_tolerance
 from jaxsketch._core.pytree import static
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike
-from jaxsketch._samplers.alias import alias_draw, alias_table
+from jaxsketch._linalg.derivatives import frozen
+from jaxsketch._native.primitive import run_operation
+from jaxsketch._samplers.alias import alias_table
 from jaxsketch._samplers.chances import first_true
+from jaxsketch._samplers.iid import DRAWN, rows_by_table
 from jaxsketch._samplers.independent import variance_of_one_draw
 from jaxsketch._samplers.laws import Law
 from jaxsketch._samplers.probabilities import (
     as_score_vector,
-    drawable,
     largest_ratio,
     normalize,
     require_usable,
+    shares_and_flag,
     shares_of,
 )
-from jaxsketch._samplers.protocol import Sampler, SquaredProduct
-from jaxsketch._samplers.row_sketch import RowSketch, padded_sketch
+from jaxsketch._samplers.protocol import SquaredProduct
+from jaxsketch._samplers.row_sampler import RowSampler, Size, room_for
+from jaxsketch._samplers.row_sketch import RowSketch
 
-_DRAWN = -1
 
-
-class Hybrid(Sampler):
+class Hybrid(RowSampler):
     """A fixed set of rows, and independent draws from the rest.
 
     Attributes:
@@ -44,8 +47,7 @@ class Hybrid(Sampler):
     fixed: Bool[Array, " n"]
     probabilities: Float[Array, " n"]
     _table: UInt32[Array, "buckets 2"]
-    # For each slot: its fixed row, or _DRAWN, or n if there is nothing to draw.
-    _slots: Int[Array, " k"]
+    _slots: Int[Array, " room"]  # The plan of `rows_by_table`.
     k: int = static()
 
     @property
@@ -56,28 +58,28 @@ class Hybrid(Sampler):
     @standard_settings
     def draws(self) -> Int[Array, ""]:
         """The number of random draws: k − |D|, or 0 if D holds every row of positive score."""
-        return _draws(self._slots)
+        return _draws(self._slots, self.k, self.shape[1])
 
-    def draw(self, key: PRNGKeyArray) -> RowSketch:
-        n = self.shape[1]
-        rows = jnp.where(self._slots == _DRAWN, alias_draw(key, self._table, self.k), self._slots)
-        p = lax.stop_gradient(self.probabilities).at[rows].get(mode="clip")
-        # A row in a slot with p = 0 is a fixed row, of weight 1.
-        return padded_sketch(rows, jnp.where(p == 0, 1, 1 / jnp.sqrt(self.draws * p)), rows < n, n)
+    def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
+        return rows_by_table(key, self.probabilities, k, self._table, self._slots, shape=self.shape)
 
     @standard_settings
     def L(self, scores: ArrayLike) -> Array:
         """(1 − p_det)·max τᵢ/pᵢ outside D, for the exact scores τ. It is 0 if D holds them all."""
-        return _ratio_and_exponent(self, as_vector(scores, "scores", self.shape[1]))[0]
+        return self._ratio_and_exponent(scores)[0]
 
     @standard_settings
     def exponent(self, scores: ArrayLike) -> Array:
         """(k − |D|)/L, for the exact scores τ."""
-        return _ratio_and_exponent(self, as_vector(scores, "scores", self.shape[1]))[1]
+        return self._ratio_and_exponent(scores)[1]
+
+    def _ratio_and_exponent(self, scores: ArrayLike) -> tuple[Array, Array]:
+        scores = as_vector(scores, "scores", self.shape[1])
+        return _ratio_and_exponent(scores, self.fixed, self.probabilities, self._slots, self.k)
 
     def _law(self) -> Law:
-        slots, chances, fixed = map(for_reading, (self._slots, self.probabilities, self.fixed))
-        return Law("independent", (slots == _DRAWN).sum(), chances, fixed > 0)
+        chances, fixed = for_reading(self.probabilities), for_reading(self.fixed) > 0
+        return Law("independent", (self.k - fixed.sum()) * chances.any(), chances, fixed)
 
     def _product_variance(self, terms: Array, squared_product: SquaredProduct) -> Array:
         drawn = ~self.fixed
@@ -86,7 +88,7 @@ class Hybrid(Sampler):
 
     @property
     def _largest_size(self) -> int:
-        return 2**24  # The sampler stores an array of length k.
+        return 2**24  # Its bounds count the draws in float32.
 
 
 @standard_settings
@@ -108,42 +110,60 @@ def hybrid(scores: ArrayLike, k: int, *, threshold: ArrayLike | None = None) -> 
     """
     k, scores = as_size(k, "k"), as_score_vector(scores)
     threshold = as_scalar(1 / k if threshold is None else threshold, "threshold", scores.dtype)
-    in_range = check_range(threshold, "threshold", 0, closed="both")
-    sampler, usable, fits = _prepare(scores, threshold, in_range, k=k)
+    check_range(threshold, "threshold", 0, closed="both")
+    room = room_for(k, len(scores))
+    fixed, probabilities, table, plan, usable, fits = _prepare(scores, threshold, np.int32(k), room)
     require_usable(usable, scores)
     require(
         fits,
         lambda: (
-            f"threshold = {threshold:g} fixes {sampler.fixed.sum()} rows, which leaves none of the "
+            f"threshold = {threshold:g} fixes {fixed.sum()} rows, which leaves none of the "
             f"k = {k} slots for the others. Raise threshold or k."
         ),
     )
-    return sampler
+    return Hybrid(fixed, probabilities, table, plan, k)
 
 
-@partial(jax.jit, static_argnames="k")
-def _prepare(
-    scores: Array, threshold: Array, in_range: Array, *, k: int
-) -> tuple[Hybrid, Array, Array]:
-    overall = normalize(scores)
-    fixed = overall > threshold * (1 + tie_tolerance(0.0, scores.dtype))
-    probabilities = shares_of(jnp.where(fixed, 0, scores))
-    fits = fixed.sum() + (probabilities != 0).any() <= k
-    probabilities = nan_unless(fits & in_range & ~jnp.isnan(overall[0]), probabilities)
-    table = alias_table(drawable(normalize(probabilities)))
-    slots = first_true(fixed, k)
+@partial(jax.jit, static_argnames="room")
+def _prepare(scores: Array, threshold: Array, k: Size, room: int) -> tuple[Array, ...]:
+    overall, usable = shares_and_flag(frozen(scores))
+    margin = np.asarray(1 + tie_tolerance(0.0, scores.dtype), scores.dtype)
+    like = (
+        ShapeDtypeStruct(scores.shape, bool),
+        scores,
+        ShapeDtypeStruct((room,), np.int32),
+        ShapeDtypeStruct((), bool),
+    )
+    operands = scores, overall, frozen(threshold), margin, k
+    fixed, rest, plan, fits = run_operation("set_apart", _set_apart, operands, like, room=room)
+    probabilities = shares_of(rest)
+    return fixed, probabilities, alias_table(normalize(frozen(probabilities))), plan, usable, fits
+
+
+@standard_settings
+def _set_apart(
+    scores: Array, overall: Array, threshold: Array, margin: Array, k: Size, room: int
+) -> tuple[Array, Array, Array, Array]:
+    """The fixed rows, the scores of the others, the plan of a draw, and whether k is enough."""
+    fixed = overall > threshold * margin
+    rest = jnp.where(fixed, 0, scores)
+    fits = fixed.sum() + (rest != 0).any() <= k
+    rest = nan_unless(fits & (threshold >= 0) & ~jnp.isnan(overall[0]), rest)
+    plan = first_true(fixed, room)
     # NaN chances, from bad scores, still get drawn slots, so that NaN reaches S @ X.
-    slots = jnp.where((probabilities != 0).any() & (slots == len(scores)), _DRAWN, slots)
-    return Hybrid(fixed, probabilities, table, slots, k), ~jnp.isnan(overall[0]), fits
+    return fixed, rest, jnp.where((rest != 0).any() & (plan == len(scores)), DRAWN, plan), fits
 
 
 @lean_jit
-def _draws(slots: Array) -> Array:
-    return (slots == _DRAWN).sum(axis=-1, dtype=jnp.int32)
+def _draws(plan: Array, k: int, n: int) -> Array:
+    fixed = ((plan != DRAWN) & (plan < n)).sum(axis=-1, dtype=jnp.int32)
+    return jnp.where(plan[..., -1] == DRAWN, jnp.maximum(k - fixed, 0), 0)
 
 
 @lean_jit
-def _ratio_and_exponent(sampler: Hybrid, scores: Array) -> tuple[Array, Array]:
-    L = largest_ratio(jnp.where(sampler.fixed, 0, scores), sampler.probabilities)
+def _ratio_and_exponent(
+    scores: Array, fixed: Array, probabilities: Array, plan: Array, k: int
+) -> tuple[Array, Array]:
+    L = largest_ratio(jnp.where(fixed, 0, scores), probabilities)
     # With no draws, L is 0 or infinite.
-    return L, jnp.maximum((sampler._slots == _DRAWN).sum(), 1).astype(L.dtype) / L
+    return L, jnp.maximum(_draws(plan, k, len(scores)), 1).astype(L.dtype) / L

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsketch._core.checks import as_key, as_size
 from jaxsketch._core.labelled import keeps_row_labels
@@ -18,13 +18,16 @@ from jaxsketch._samplers.independent import NESTING, IndependentRows
 from jaxsketch._samplers.likelihood import log_ratios
 from jaxsketch._samplers.probabilities import (
     as_score_vector,
-    drawable,
-    normalize,
     or_uniform,
     require_usable,
+    shares_and_flag,
 )
 from jaxsketch._samplers.protocol import LogRatios
+from jaxsketch._samplers.row_sampler import Size, draw_rows
+from jaxsketch._samplers.row_sketch import RowSketch, padded_sketch
 from jaxsketch._scores import leverage_scores
+
+DRAWN = -1
 
 
 class IID(IndependentRows):
@@ -42,8 +45,8 @@ class IID(IndependentRows):
     def shape(self) -> tuple[int, int]:
         return self.k, self.probabilities.shape[-1]
 
-    def _indices(self, key: PRNGKeyArray) -> Array:
-        return alias_draw(key, self._table, self.k)
+    def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
+        return rows_by_table(key, self.probabilities, k, self._table, shape=self.shape)
 
     @property
     def _alias_table(self) -> Array:
@@ -95,7 +98,41 @@ def sketch(key: PRNGKeyArray, A: MatrixLike, k: int) -> Float[Array, "k d"]:
     return draw(key, iid(or_uniform(scores), k)) @ A
 
 
+def rows_by_table(
+    key: PRNGKeyArray,
+    probabilities: Float[Array, " n"],
+    k: Size,
+    table: UInt32[Array, "buckets 2"],
+    plan: Int[Array, " room"] | None = None,
+    *,
+    shape: tuple[int, int],
+) -> RowSketch:
+    """k independent rows, but for those that a `plan` fixes.
+
+    The plan gives each slot a row, or DRAWN, or n to leave it unused. Its last entry repeats.
+    """
+    return draw_rows("rows_by_table", _look_up, key, probabilities, k, table, plan, shape=shape)
+
+
+def _look_up(
+    key: PRNGKeyArray,
+    probabilities: Array,
+    k: Size,
+    table: Array,
+    plan: Array | None,
+    shape: tuple[int, int],
+) -> RowSketch:
+    slots, n = shape
+    places = jnp.arange(slots, dtype=jnp.int32)
+    plan = jnp.where(places < k, DRAWN if plan is None else plan.at[places].get(mode="clip"), n)
+    rows = jnp.where(plan == DRAWN, alias_draw(key, table, slots), plan)
+    p = probabilities.at[rows].get(mode="clip")
+    # A row in a slot with p = 0 is a fixed row, of weight 1.
+    weights = jnp.where(p == 0, 1, 1 / jnp.sqrt((plan == DRAWN).sum().astype(p.dtype) * p))
+    return padded_sketch(rows, weights, rows < n, n)
+
+
 @jax.jit
 def _prepare(scores: Array) -> tuple[Array, Array, Array]:
-    probabilities = normalize(scores)
-    return probabilities, alias_table(drawable(probabilities)), ~jnp.isnan(probabilities[0])
+    probabilities, usable = shares_and_flag(scores)
+    return probabilities, alias_table(probabilities), usable

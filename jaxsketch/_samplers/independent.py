@@ -1,6 +1,5 @@
 """What independent draws allow: Bernstein's bound, and one sample that serves many sizes."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
@@ -26,7 +25,8 @@ from jaxsketch._samplers.laws import Law
 from jaxsketch._samplers.probabilities import largest_ratio
 from jaxsketch._samplers.protocol import Grams, Replay, Sampler, SquaredProduct
 from jaxsketch._samplers.row_grams import drawn_grams, running_grams
-from jaxsketch._samplers.row_sketch import RowSketch
+from jaxsketch._samplers.row_sampler import RowSampler
+from jaxsketch._samplers.row_sketch import RowSketch, unchecked_sketch
 from jaxsketch._samplers.threefry import draws_by_position
 
 INDEPENDENT_BOUNDS: tuple[Callable[..., Array], ...] = bounds.bernstein, bounds.chernoff
@@ -73,26 +73,24 @@ class BoundedAsIndependent(Sampler):
         return variance_of_one_draw(terms, self._chances, exact) / self._count
 
 
-class IndependentRows(BoundedAsIndependent):
-    """k independent draws. A subclass supplies `probabilities` and `_indices`."""
+class IndependentRows(BoundedAsIndependent, RowSampler):
+    """k independent draws. A subclass supplies `probabilities` and `_draw`."""
 
     def _indices(self, key: PRNGKeyArray) -> Int[Array, " k"]:
-        raise NotImplementedError
+        return self.draw(key).indices
 
     @property
     def _alias_table(self) -> Array | None:
         """The table that `_indices` draws from, or None if it draws uniformly."""
         return None
 
-    def _weights(self, indices: Array | None = None) -> Array:
-        """1/√(k·pᵢ) for the given rows, or for all."""
+    def _weights(self) -> Array:
+        """1/√(k·pᵢ) for every row."""
         p = lax.stop_gradient(self._chances)
-        p = p if indices is None else take_in_bounds(p, indices)
         return jnp.where(p == 0, 0, 1 / jnp.sqrt(self.shape[0] * p))
 
-    def draw(self, key: PRNGKeyArray) -> RowSketch:
-        indices = self._indices(key)
-        return RowSketch(indices, self._weights(indices), self.shape[1])
+    def _padded(self, size: int) -> Sampler:
+        return self  # `Prefixes` has its sizes at run time already.
 
     def _grams(self, C: Matrix, part: GramPart, replayed: bool) -> Grams:
         return Prefixes.of(self, self.shape[:1])._grams(C, part, replayed)
@@ -109,7 +107,7 @@ class Prefixes(BoundedAsIndependent):
 
     @staticmethod
     def of(sampler: IndependentRows, sizes: Sequence[int] | np.ndarray) -> "Prefixes":
-        return Prefixes(_resized(sampler, 1), np.asarray(sizes, np.float64))
+        return Prefixes(sampler._resized(1), np.asarray(sizes, np.float64))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -129,17 +127,17 @@ class Prefixes(BoundedAsIndependent):
         on_cpu = platform_of(C) == "cpu"
         dense = isinstance(rows, jax.Array)
         if not (on_cpu and native_kernels() and dense and part.whole and draws_by_position()):
-            largest = _resized(self.single, self.shape[0])
+            largest = self.single._resized(self.shape[0])
             return _PrefixGrams(largest, None, rows, sizes, part, _piece_length(sizes, on_cpu))
         # A trace may yet be lowered for an accelerator, where the pieces matter.
         piece = _piece_length(sizes, on_cpu=False) if is_traced(rows) else _CPU_PIECES[0]
         return _PrefixGrams(None, self.single._alias_table, rows, sizes, part, piece)
 
     def _replay(self) -> Replay:
-        return Partial(_prefix, _resized(self.single, self.shape[0]), self.sizes.astype(np.int32))
+        return Partial(_prefix, self.single._resized(self.shape[0]), self.sizes.astype(np.int32))
 
     def _one_by_one(self) -> list[Sampler]:
-        return [_resized(self.single, int(k)) for k in self.sizes]
+        return [self.single._resized(int(k)) for k in self.sizes]
 
 
 # Constructors whose sample of k rows is a prefix of any larger one, so that a curve draws once.
@@ -200,10 +198,6 @@ def _quotient(k: int | np.ndarray, L: Array) -> Array:
     return (k / L).astype(L.dtype)
 
 
-def _resized(sampler: IndependentRows, k: int) -> IndependentRows:
-    return dataclasses.replace(sampler, k=k)  # type: ignore[call-arg]
-
-
 @lean_jit
 def _weighted(single: IndependentRows, C: Matrix) -> Matrix:
     return scaled_rows(single._weights(), C)
@@ -213,4 +207,4 @@ def _prefix(largest: IndependentRows, sizes: Array, key: PRNGKeyArray, place: Ar
     S, size = largest.draw(key), jnp.asarray(sizes)[place]
     k, n = S.shape
     scale = jnp.sqrt(k / size.astype(S.dtype))
-    return RowSketch(S.indices, jnp.where(jnp.arange(k) < size, scale * S.weights, 0), n)
+    return unchecked_sketch(S.indices, jnp.where(jnp.arange(k) < size, scale * S.weights, 0), n)

@@ -15,6 +15,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -28,13 +29,13 @@ from jaxsketch._samplers import wide_integers as wide
 from jaxsketch._samplers.alias import exact_shares
 from jaxsketch._samplers.chances import inclusion_chances, weighted_by_chance
 from jaxsketch._samplers.probabilities import as_score_vector, drawable, normalize, require_usable
-from jaxsketch._samplers.protocol import Sampler
+from jaxsketch._samplers.row_sampler import RowSampler, Size, draw_rows, room_for
 from jaxsketch._samplers.row_sketch import RowSketch
 from jaxsketch._samplers.threefry import split
 from jaxsketch._samplers.wide_integers import Wide
 
 
-class Pivotal(Sampler):
+class Pivotal(RowSampler):
     """Distinct rows chosen by duels.
 
     Attributes:
@@ -43,38 +44,16 @@ class Pivotal(Sampler):
 
     chances: Float[Array, " n"]
     _ends: Wide  # Running totals of the chances, in fixed point.
-    _closers: Int[Array, " k"]  # The row that reaches the end of each stretch, or else n.
+    _closers: Int[Array, " room"]  # The row that reaches the end of each stretch, or else n.
     k: int = static()
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.k, self.chances.shape[-1]
 
-    def draw(self, key: PRNGKeyArray) -> RowSketch:
-        k, n = self.shape
-        point_key, duel_key = split(key)
-        starts, one, closers = _stretch_starts(k), wide.constant(_unit(k)), self._closers
-        closer_start = wide.take(self._ends, closers - 1)
-        closer_start = wide.where(closers > 0, closer_start, wide.constant(0))
-        closer_end = wide.take(self._ends, jnp.minimum(closers, n - 1))
-        used = wide.greater(closer_end, starts)
-
-        point = wide.add(starts, wide.random_part(point_key, wide.subtract(closer_start, starts)))
-        owners = wide.first_above(self._ends, point)
-        # The previous closer's overhang belongs to the survivor of its duel, marked −1.
-        owners = jnp.where(owners == _previous(closers), -1, owners)
-
-        # The challenger is selected with chance (1 − q)/(1 − overhang), for the closer's q.
-        overhang = wide.subtract(closer_end, wide.add(starts, one))
-        slack = wide.subtract(one, wide.subtract(closer_end, closer_start))
-        roll = wide.random_part(duel_key, wide.subtract(one, overhang))
-        challenger_wins = wide.greater(slack, roll) | (closers == n)
-
-        # Survivors never move back, so a running maximum fills in each −1.
-        survivors = lax.cummax(jnp.where(challenger_wins, closers, owners))
-        challengers = jnp.maximum(owners, _previous(survivors))
-        selected = jnp.where(challenger_wins, challengers, closers)
-        return weighted_by_chance(jnp.where(used, selected, n), self.chances)
+    def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
+        arrays = self.chances, k, *self._ends, self._closers
+        return draw_rows("pivotal_rows", _duel, key, *arrays, shape=self.shape)
 
     @property
     def _largest_size(self) -> int:
@@ -100,19 +79,44 @@ def pivotal(scores: ArrayLike, k: int) -> Pivotal:
         (Array([0, 2], dtype=int32), Array([1., 1., 0.], dtype=float32))
     """
     k, scores = as_size(k, "k"), as_score_vector(scores)
-    sampler, usable = _prepare(scores, k=k)
+    chances, usable = inclusion_chances(scores, np.int32(k))
     require_usable(usable, scores)
-    return sampler
+    ends, closers = _lay_out(chances, np.int32(k), room=room_for(k, len(scores)))
+    return Pivotal(chances, ends, closers, k)
 
 
-@partial(jax.jit, static_argnames="k")
-def _prepare(scores: Array, *, k: int) -> tuple[Pivotal, Array]:
-    chances = inclusion_chances(scores, k)
-    ends, closers = _lay_out(chances, *_open_shares(chances, k), k=k)
-    return Pivotal(chances, ends, closers, k), ~jnp.isnan(chances[0])
+def _duel(
+    key: PRNGKeyArray, chances: Array, k: Size, *arrays: Array, shape: tuple[int, int]
+) -> RowSketch:
+    ends, (slots, n) = Wide(*arrays[:2]), shape
+    places = jnp.arange(slots)
+    closers = arrays[2].at[places].get(mode="fill", fill_value=n)
+    point_key, duel_key = split(key)
+    starts, one = _stretch_starts(k, slots), wide.constant(_unit(k))
+    closer_start = wide.take(ends, closers - 1)
+    closer_start = wide.where(closers > 0, closer_start, wide.constant(0))
+    closer_end = wide.take(ends, jnp.minimum(closers, n - 1))
+    used = wide.greater(closer_end, starts) & (places < k)
+
+    point = wide.add(starts, wide.random_part(point_key, wide.subtract(closer_start, starts)))
+    owners = wide.first_above(ends, point)
+    # The previous closer's overhang belongs to the survivor of its duel, marked −1.
+    owners = jnp.where(owners == _previous(closers), -1, owners)
+
+    # The challenger is selected with chance (1 − q)/(1 − overhang), for the closer's q.
+    overhang = wide.subtract(closer_end, wide.add(starts, one))
+    slack = wide.subtract(one, wide.subtract(closer_end, closer_start))
+    roll = wide.random_part(duel_key, wide.subtract(one, overhang))
+    challenger_wins = wide.greater(slack, roll) | (closers == n)
+
+    # Survivors never move back, so a running maximum fills in each −1.
+    survivors = lax.cummax(jnp.where(challenger_wins, closers, owners))
+    challengers = jnp.maximum(owners, _previous(survivors))
+    selected = jnp.where(challenger_wins, challengers, closers)
+    return weighted_by_chance(jnp.where(used, selected, n), chances)
 
 
-def _open_shares(chances: Array, k: Array | int) -> tuple[Array, Array]:
+def _open_shares(chances: Array, k: Size) -> tuple[Array, Array]:
     """The rows that are certain, and the others' shares of the rest of the line."""
     chances = jnp.nan_to_num(frozen(chances))
     # If rounding put k rows at 1, they still have to make room for the others.
@@ -121,24 +125,27 @@ def _open_shares(chances: Array, k: Array | int) -> tuple[Array, Array]:
     return certain, drawable(normalize(jnp.where(certain, 0, chances)))
 
 
-def _lay_out(chances: Array, certain: Array, shares: Array, k: int) -> tuple[Wide, Array]:
+@partial(jax.jit, static_argnames="room")
+def _lay_out(chances: Array, k: Size, *, room: int) -> tuple[Wide, Array]:
+    certain, shares = _open_shares(chances, k)
     n, one, zero = len(chances), wide.constant(_unit(k)), wide.constant(0)
     lengths = exact_shares(shares, (k - certain.sum(dtype=jnp.int32)) * _unit(k))
     lengths = wide.where(~certain & (chances > 0), lengths, zero)
     # A length cut back to 1 leaves the last stretch without a closer, so its challenger wins.
     ends = wide.running_total(wide.where(certain | wide.greater(lengths, one), one, lengths))
-    last_points = wide.add(_stretch_starts(k), wide.subtract(one, wide.constant(0, 1)))
-    closed = wide.greater(wide.take(ends, -1), last_points)
+    last_points = wide.add(_stretch_starts(k, room), wide.subtract(one, wide.constant(0, 1)))
+    closed = wide.greater(wide.take(ends, -1), last_points) & (jnp.arange(room) < k)
     return ends, jnp.where(closed, wide.first_above(ends, last_points), n)
 
 
-def _unit(k: int) -> int:
+def _unit(k: Size) -> Array:
     """The length that stands for a chance of 1: as large as k of them allow."""
-    return 1 << (31 - k.bit_length())
+    return 1 << (lax.clz(k) - 1)
 
 
-def _stretch_starts(k: int) -> Wide:
-    return Wide(jnp.arange(k, dtype=jnp.uint32) * _unit(k), jnp.zeros(k, jnp.uint32))
+def _stretch_starts(k: Size, count: int) -> Wide:
+    starts = jnp.arange(count, dtype=jnp.uint32) * _unit(k).astype(jnp.uint32)
+    return Wide(starts, jnp.zeros_like(starts))
 
 
 def _previous(rows: Array) -> Array:

@@ -74,6 +74,10 @@ class Sampler(Pytree):
         """The sketches behind `_grams`, for a trial that cannot be judged without its own."""
         return Partial(_draw_again, self)
 
+    def _padded(self, size: int) -> "Sampler":
+        """The same draws, in the shapes of this larger size if it can, to share a program."""
+        return self
+
     def _one_by_one(self) -> list["Sampler"]:
         """A sampler for each of the sizes that `_grams` serves."""
         return [self]

@@ -176,6 +176,16 @@ def _checked_indices(indices: Numbers, n: int, axes: tuple[int, ...] | None) -> 
     return table.reshape(indices.shape), in_range
 
 
+def unchecked_sketch(
+    indices: Array, weights: Array, n: int | tuple[int, ...], overflow: Array | bool = False
+) -> RowSketch:
+    """A sketch that the package drew: 32-bit rows in range, and NaN weights if it overflowed."""
+    S, axes = object.__new__(RowSketch), n if isinstance(n, tuple) else None
+    height = n if axes is None else math.prod(axes)
+    vars(S).update(indices=indices, weights=weights, n=height, overflow=overflow, _axes=axes)
+    return S
+
+
 def padded_sketch(
     indices: Array,
     weights: Array,
@@ -187,7 +197,7 @@ def padded_sketch(
     indices = jnp.where(used, indices.T, jnp.where(used[0], indices[:1].T, 0)).T
     # NaN stands for bad scores, and must survive even if no slot is used.
     weights = jnp.where(used | jnp.isnan(weights), weights, 0)
-    return RowSketch(indices, weights, n, overflow)
+    return unchecked_sketch(indices, nan_unless(jnp.logical_not(overflow), weights), n, overflow)
 
 
 @lean_jit

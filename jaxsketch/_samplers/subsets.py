@@ -7,8 +7,8 @@ Source: Bentley, "A sample of brilliance", CACM, 1987.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxsketch._core.settings import standard_settings
@@ -18,9 +18,14 @@ from jaxsketch._samplers.wide_integers import random_below
 _MOST_STEPS = 16
 
 
-def random_subset(key: PRNGKeyArray, k: int, n: int) -> Int[Array, " k"]:
-    """k distinct numbers below n."""
-    return without_repeats(random_below(key, k, tops(k, n) + 1), n)
+def random_subset(
+    key: PRNGKeyArray, k: ArrayLike, n: ArrayLike, slots: int | None = None
+) -> Int[Array, " slots"]:
+    """k distinct numbers below n. If k is traced, any further `slots` hold nothing of use."""
+    slots = int(k) if slots is None else slots  # type: ignore[arg-type]
+    # No step depends on a later one, so these are the first steps of a larger choice.
+    n = jnp.asarray(n - k, jnp.int32) + slots  # type: ignore[operator]
+    return without_repeats(random_below(key, slots, tops(slots, n) + 1), n)
 
 
 def ascending(numbers: Int[Array, " k"]) -> Int[Array, " k"]:
@@ -32,24 +37,24 @@ def _sorted(numbers: Array) -> Array:
     return jnp.sort(numbers, stable=False)
 
 
-def tops(k: int, n: int) -> Int[Array, " k"]:
+def tops(k: int, n: Array | int) -> Int[Array, " k"]:
     """The largest number that each step may pick."""
-    return jnp.arange(n - k, n, dtype=jnp.int32)
+    return jnp.arange(-k, 0, dtype=jnp.int32) + n
 
 
-def without_repeats(picks: Int[Array, " k"], n: int) -> Int[Array, " k"]:
+def without_repeats(picks: Int[Array, " k"], n: Array | int) -> Int[Array, " k"]:
     """The subset that these picks lead to."""
-    operands = picks.astype(jnp.int32), np.int32(n)
-    return run_kernel("without_repeats", _settle, operands, picks.shape, n=n)
+    operands = picks.astype(jnp.int32), jnp.asarray(n, jnp.int32)
+    return run_kernel("without_repeats", _settle, operands, picks.shape)
 
 
 @standard_settings
-def _settle(picks: Array, _: Array, n: int) -> Array:
+def _settle(picks: Array, n: Array) -> Array:
     solve = _step_by_step if len(picks) <= _MOST_STEPS else _all_at_once
     return solve(picks, n)
 
 
-def _step_by_step(picks: Array, n: int) -> Array:
+def _step_by_step(picks: Array, n: Array) -> Array:
     k = len(picks)
 
     def settle(step: Array, members: Array) -> Array:
@@ -59,7 +64,7 @@ def _step_by_step(picks: Array, n: int) -> Array:
     return lax.fori_loop(1, k, settle, picks)
 
 
-def _all_at_once(picks: Array, n: int) -> Array:
+def _all_at_once(picks: Array, n: Array) -> Array:
     """A pick is taken if it was picked before, or is the top of a step whose own pick was taken."""
     k = len(picks)
     steps = jnp.arange(k, dtype=jnp.int32)

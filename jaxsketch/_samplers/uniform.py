@@ -11,7 +11,8 @@ from jaxsketch._core.settings import standard_settings
 from jaxsketch._samplers.independent import NESTING, BoundedAsIndependent, IndependentRows
 from jaxsketch._samplers.laws import Law
 from jaxsketch._samplers.protocol import SizedSampler, SquaredProduct
-from jaxsketch._samplers.row_sketch import RowSketch
+from jaxsketch._samplers.row_sampler import RowSampler, Size, draw_rows
+from jaxsketch._samplers.row_sketch import RowSketch, padded_sketch
 from jaxsketch._samplers.subsets import ascending, random_subset
 from jaxsketch._samplers.wide_integers import random_below
 
@@ -25,30 +26,27 @@ class _EqualChances(SizedSampler):
             return jnp.full(self.n, 1 / self.n, float)
         return jax.device_put(np.full(self.n, 1 / self.n))  # Unlike `jnp.full`, compiles nothing.
 
-    def _weights(self, indices: Array | None = None) -> Array:
-        count = self.n if indices is None else len(indices)
-        return jnp.full(count, (self.n / self.k) ** 0.5, float)
-
 
 class Uniform(_EqualChances, IndependentRows):
     """Uniform draws with replacement."""
 
-    def _indices(self, key: PRNGKeyArray) -> Array:
-        return random_below(key, self.k, self.n)
+    def _weights(self) -> Array:
+        return jnp.full(self.n, (self.n / self.k) ** 0.5, float)
+
+    def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
+        return draw_rows("uniform_rows", _any, key, None, k, np.int32(self.n), shape=self.shape)
 
 
-class UniformSubset(_EqualChances, BoundedAsIndependent):
+class UniformSubset(_EqualChances, BoundedAsIndependent, RowSampler):
     """Uniform draws without replacement.
 
     The bounds for independent draws still hold: they rest on the mean of a convex function of the
     sum, which sampling without replacement cannot raise.
     """
 
-    def draw(self, key: PRNGKeyArray) -> RowSketch:
-        # Floyd's order looks random but is not uniform. Sort, so that no slice is mistaken for a
-        # uniform subset.
-        indices = ascending(random_subset(key, self.k, self.n))
-        return RowSketch(indices, self._weights(indices), self.n)
+    def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
+        n = np.int32(self.n)
+        return draw_rows("distinct_rows", _distinct, key, None, k, n, shape=self.shape)
 
     def _law(self) -> Law:
         return Law("distinct", self.k, np.full(self.n, 1 / self.n))
@@ -88,3 +86,19 @@ def uniform(n: int, k: int, *, replace: bool = True) -> Uniform | UniformSubset:
 
 
 NESTING.append(uniform)
+
+
+def _any(key: PRNGKeyArray, _: None, k: Size, n: Size, shape: tuple[int, int]) -> RowSketch:
+    return _equally_weighted(random_below(key, *shape), k, shape[1])
+
+
+def _distinct(key: PRNGKeyArray, _: None, k: Size, n: Size, shape: tuple[int, int]) -> RowSketch:
+    rows = jnp.where(jnp.arange(shape[0]) < k, random_subset(key, k, n, shape[0]), n)
+    # Floyd's order looks random but is not uniform. Sort, so that no slice is mistaken for a
+    # uniform subset.
+    return _equally_weighted(ascending(rows), k, shape[1])
+
+
+def _equally_weighted(rows: Array, k: Size, n: int) -> RowSketch:
+    weight = jnp.sqrt(n / jnp.asarray(k, float))
+    return padded_sketch(rows, weight, jnp.arange(len(rows)) < k, n)

@@ -5,6 +5,9 @@ in proportion to its squared distance from the span of those before. That distan
 row's score, so rows are proposed by their scores and accepted by the ratio of the two.
 """
 
+import dataclasses
+from typing import Self
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -15,21 +18,20 @@ from jaxsketch._core.lost_precision import warns_once
 from jaxsketch._core.precision import cross, dot
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix, MatrixLike
-from jaxsketch._linalg.derivatives import with_derivatives_of
+from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
 from jaxsketch._linalg.inputs import as_matrix
 from jaxsketch._samplers.alias import take_in_bounds
 from jaxsketch._samplers.chances import flip_coins
 from jaxsketch._samplers.iid import IID, iid
-from jaxsketch._samplers.independent import Prefixes
 from jaxsketch._samplers.probabilities import or_uniform
-from jaxsketch._samplers.protocol import Sampler
-from jaxsketch._samplers.row_sketch import RowSketch
+from jaxsketch._samplers.row_sampler import RowSampler, Size
+from jaxsketch._samplers.row_sketch import RowSketch, padded_sketch
 from jaxsketch._samplers.threefry import split
 from jaxsketch._scores import leverage_scores
 from jaxsketch._scores.basis import basis_of
 
 
-class Volume(Sampler):
+class Volume(RowSampler):
     """Rows that span A's row space, and then independent rows."""
 
     _by_scores: IID
@@ -45,15 +47,20 @@ class Volume(Sampler):
         """Each row's chance of filling a given slot: its leverage score over the rank."""
         return self._by_scores.probabilities
 
-    def draw(self, key: PRNGKeyArray) -> RowSketch:
-        k, n = self.shape
+    def _resized(self, k: int) -> Self:
+        return dataclasses.replace(self, _by_scores=self._by_scores._resized(k))  # type: ignore[type-var]
+
+    def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
+        slots, n = self.shape
         spanning_key, rest_key = split(key)
-        indices = self._with_spanning_rows(spanning_key, self._by_scores._indices(rest_key))
-        return RowSketch(indices, nan_unless(self._rank <= k, self._by_scores._weights(indices)), n)
+        indices = self._with_spanning_rows(spanning_key, self._by_scores._draw(rest_key, k).indices)
+        p = take_in_bounds(frozen(self.probabilities), indices)
+        weights = nan_unless(self._rank <= k, 1 / jnp.sqrt(k * p))
+        return padded_sketch(indices, weights, jnp.arange(slots) < k, n)
 
     def _with_spanning_rows(self, key: PRNGKeyArray, indices: Array) -> Array:
         d, dtype = self._U.shape[1], self._U.dtype
-        proposer = Prefixes.of(self._by_scores, [1]).single
+        proposer = self._by_scores._resized(1)
         # NaN is never accepted, so the loop must not wait for it.
         wanted = jnp.where(jnp.isnan(self.probabilities[0]), 0, self._rank.clip(max=len(indices)))
 

@@ -1,5 +1,7 @@
 """Failure curves, trial by trial and against the exact multinomial answer."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -54,6 +56,30 @@ def test_new_data_and_eps_compile_nothing(compilations):
     compilations.clear()
     curve_of(2 * REPEATED, eps=EPS / 2, trials=200, key=key)
     assert compilations == []
+
+
+ROW_METHODS = {
+    "bernoulli": js.bernoulli,
+    "distinct": partial(js.uniform, replace=False),
+    "hybrid": lambda scores, k: js.hybrid(scores, k, threshold=0.05),
+    "pivotal": js.pivotal,
+    "volume": js.volume,
+}
+
+
+@pytest.mark.parametrize("name", ROW_METHODS)
+def test_more_sizes_compile_nothing_and_count_as_each_does_alone(name, compilations):
+    A = np.random.default_rng(0).standard_t(2, (500, 3)).astype(np.float32)
+    criterion, method = js.criteria.embedding(A), ROW_METHODS[name]
+    curve = partial(js.failure_curve, KEY, criterion, None, eps=EPS, trials=200, method=method)
+    curve([*range(4, 13), 40])
+    compilations.clear()
+    failures = curve(range(13, 41, 3)).failures
+    assert compilations == []
+    subject = {"distinct": len(A), "volume": criterion._matrix}.get(name, criterion.scores)
+    alone = js.verify(KEY, criterion, method(subject, 16), eps=EPS, trials=200).failures
+    assert 0 < alone[1] < 200
+    np.testing.assert_array_equal(failures[1], alone)
 
 
 def test_a_matrix_of_zeros_never_fails():

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxsketch as js
+from jaxsketch._native import loading
 from jaxsketch._samplers.bernoulli import _poisson_thresholds
 from jaxsketch._samplers.chances import OVERFLOW_CHANCE, kept_rows, slots_for
 from tests.samplers.support import (
@@ -86,10 +87,12 @@ def test_running_out_of_darts_is_an_overflow():
     assert np.all(S.overflow) and np.isnan(S.weights).all()
 
 
-def test_the_work_of_a_draw_does_not_grow_with_n():
+def test_the_work_of_a_draw_does_not_grow_with_n(monkeypatch):
+    monkeypatch.setattr(loading, "native_kernels", lambda: None)  # XLA cannot count a kernel's.
+
     def operations(n):
         sampler = jax.eval_shape(lambda scores: js.bernoulli(scores, K), np.ones(n, np.float32))
-        return jax.jit(js.draw).lower(KEY, sampler).cost_analysis()["flops"]
+        return jax.jit(type(sampler).draw).lower(sampler, KEY).cost_analysis()["flops"]
 
     assert operations(1_000_000) < 1.1 * operations(1000)
 

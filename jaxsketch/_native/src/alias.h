@@ -1,6 +1,7 @@
 // Walker's alias table, bit for bit that of _samplers/alias.py, which explains the construction.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 
 #include "threads.h"
@@ -97,7 +98,10 @@ void alias_table(const Call& call) {
   share(call, call.members, 20 * static_cast<double>(buckets), [&](Tasks& tasks) {
     for (Index member = 0; tasks.next(member);) {
       const Scratch<Fixed> mass(buckets);
-      hand_out(probabilities.of(member), n, buckets * fixed_one, mass.data());
+      const T* own = probabilities.of(member);
+      const Scratch<T> equal(n > 0 && std::isnan(own[0]) ? n : 0);
+      std::fill_n(equal.data(), equal.size(), static_cast<T>(1 / static_cast<double>(n)));
+      hand_out(equal.size() > 0 ? equal.data() : own, n, buckets * fixed_one, mass.data());
       pair_up(mass, out.of(member));
     }
   });

@@ -7,6 +7,8 @@
 #include "ordering.h"
 #include "products.h"
 #include "rejection.h"
+#include "row_sketches.h"
+#include "shares.h"
 #include "signs.h"
 #include "sparse_extremes.h"
 #include "sparse_gram.h"
@@ -28,6 +30,8 @@ constexpr Kernel kernels[] = {
     {"alias_table", alias_table<T>},
     {"as_rows", as_rows<T>},
     {"ascending", ascending},
+    {"bernoulli_rows", bernoulli_rows<T>},
+    {"distinct_rows", uniform_rows<true>},
     {"drawn_grams", drawn_grams<T>},
     {"eigenvalues_between", eigenvalues_between<T>},
     {"exact_shares", exact_shares<T>},
@@ -35,7 +39,12 @@ constexpr Kernel kernels[] = {
     {"first_true", first_true},
     {"gram", gram<T>},
     {"less_product", less_product<T>},
+    {"pivotal_rows", pivotal_rows<T>},
     {"rows_by_rejection", rows_by_rejection<T>},
+    {"rows_by_table", rows_by_table<T>},
+    {"scaled_scores", scaled_scores<T>},
+    {"set_apart", set_apart<T>},
+    {"shares", shares<T>},
     {"signed_sums", signed_sums<T>},
     {"solve_positive_definite", solve_positive_definite<T>},
     {"sparse_extremes", sparse_extremes<T>},
@@ -49,6 +58,7 @@ constexpr Kernel kernels[] = {
     {"squared_row_norms", squared_row_norms<T>},
     {"threefry_blocks", threefry_blocks},
     {"transformed", transformed<T>},
+    {"uniform_rows", uniform_rows<false>},
     {"without_repeats", without_repeats},
 };
 
