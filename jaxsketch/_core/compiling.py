@@ -5,6 +5,7 @@ handed a user's function, sampler, criterion, sketch or matrix must use `jit` or
 give each user's program a jitted function of its own, and JAX frees the executables with it.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
@@ -134,11 +135,9 @@ def jit(function: Callable[Arguments, Returned], **options: Any) -> Callable[Arg
     """`jax.jit`, but it runs users' methods anew, and keeps their programs in the bounded cache."""
     shared = jax.jit(function, **options)
 
-    def unshared() -> Callable[..., Returned]:
-        return jax.jit(functools.wraps(function)(functools.partial(function)), **options)
-
     def run(arguments: tuple[tuple, dict]) -> Returned:
-        return kept(_users_parts(arguments), shared, unshared)(*arguments[0], **arguments[1])
+        parts = _users_parts(arguments)
+        return _call(kept(parts, shared, lambda: _jit_for(parts, function, options)), arguments)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
@@ -174,17 +173,58 @@ def _afresh(function: Callable[..., Returned], static: Any, args: tuple, kwargs:
     """Trace it again. A direct call still reuses the program of an equal trace."""
     from jaxsketch._core.user_functions import run_afresh  # That module is built on `jit`.
 
-    fresh = jax.jit(functools.partial(function), static_argnames=static, inline=True)
+    options = {"static_argnames": static, "inline": True}
+    fresh = _jit_for(_users_parts((args, kwargs)), function, options)
     if under_a_trace(args, kwargs):
-        return fresh(*args, **kwargs)
+        return _call(fresh, (args, kwargs))
     leaves, layout = jax.tree.flatten((args, kwargs))
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray)}
 
     def of_arrays(arrays: dict[int, Any]) -> Returned:
-        args, kwargs = jax.tree.unflatten(layout, [arrays.get(*at) for at in enumerate(leaves)])
-        return fresh(*args, **kwargs)
+        given = [arrays.get(*at) for at in enumerate(leaves)]
+        return _call(fresh, jax.tree.unflatten(layout, given))
 
     return run_afresh(of_arrays, arrays)
+
+
+def _jit_for(parts: tuple[object, ...], function: Callable, options: dict[str, Any]) -> Callable:
+    """A jitted function for `_call`, for arguments with these users' parts."""
+
+    @functools.wraps(function)
+    def with_parts(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = _put_back(parts, (args, kwargs))
+        return _taken_out(parts, function(*args, **kwargs))
+
+    return jax.jit(with_parts, **options)
+
+
+def _call(jitted: Callable, arguments: tuple[tuple, dict]) -> Any:
+    parts = _users_parts(arguments)
+    args, kwargs = _taken_out(parts, arguments)
+    return _put_back(parts, jitted(*args, **kwargs))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """Stands for a user's part, as JAX keeps the layouts of thousands of past calls alive."""
+
+    index: int
+
+
+def _taken_out(parts: tuple[object, ...], tree: Any) -> Any:
+    def place(leaf: object) -> object:
+        known = isinstance(leaf, Program | Handle) and leaf in parts
+        return _Place(parts.index(leaf)) if known else leaf
+
+    return jax.tree.map(place, tree, is_leaf=_is_users)
+
+
+def _put_back(parts: tuple[object, ...], tree: Any) -> Any:
+    def part(leaf: object) -> object:
+        return parts[leaf.index] if isinstance(leaf, _Place) else leaf
+
+    return jax.tree.map(part, tree, is_leaf=lambda node: isinstance(node, _Place))
 
 
 def _users_parts(tree: object) -> tuple[object, ...]:

@@ -49,7 +49,7 @@ def snapshot(function: Callable[..., Any], *arguments: Any) -> tuple[Snapshot, P
     constants = [jnp.asarray(c.copy() if isinstance(c, np.ndarray) else c) for c in closed.consts]
     jaxpr, key, rules = read(closed.jaxpr)
     program = Program(jaxpr, jax.tree.structure(returned), key, has_users_methods(returned))
-    handle = Handle(jaxpr, rules, for_derivatives=True) if rules else None
+    handle = Handle(jaxpr, (program, rules), for_derivatives=True) if rules else None
     return Snapshot(constants, program, handle), returned
 
 

@@ -40,7 +40,7 @@ def traits_of(trial: Callable[..., PyTree], key: jax.Array, batch_size: int = _P
     """Trace a batch of trials, without compiling it."""
     keys, structure = jax.ShapeDtypeStruct((batch_size,), key.dtype), jax.tree.structure(trial)
     batch = kept(structure, "batch", lambda: jax.jit(jax.vmap(traced_once(trial), (None, 0))))
-    traced = batch.trace(trial, keys)
+    traced = batch.trace(jax.tree.leaves(trial), keys)
     jaxpr = traced.jaxpr.jaxpr
     traits = kept(structure, jaxpr, lambda: _read(jaxpr, batch_size))
     return traits._replace(records=traced.out_info[1])
@@ -76,10 +76,16 @@ def _calls_host(jaxpr: Jaxpr) -> bool:
 
 
 def traced_once(trial: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`lambda trial, key: trial(key)`, which runs the trial's Python once for all batch sizes."""
-    return kept(
-        jax.tree.structure(trial), "one", lambda: jax.jit(lambda f, key: f(key), inline=True)
-    )
+    """The trial as a function of its leaves and a key, which runs its Python once for all batches.
+
+    It takes leaves because JAX keeps the layouts of past arguments, and would keep users' programs.
+    """
+    layout = jax.tree.structure(trial)
+
+    def one(leaves: list[Any], key: jax.Array) -> PyTree:
+        return jax.tree.unflatten(layout, leaves)(key)
+
+    return kept(layout, "one", lambda: jax.jit(one, inline=True))
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

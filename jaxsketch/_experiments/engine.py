@@ -24,7 +24,7 @@ from jaxsketch._core.devices import platform_of, require_fits
 from jaxsketch._core.progress import progress_bar
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.user_functions import snapshot, tracing_for
-from jaxsketch._experiments.batching import batch_size_for, traits_of
+from jaxsketch._experiments.batching import batch_size_for, traced_once, traits_of
 from jaxsketch._experiments.spans import Trial, run_span
 
 _STEPS_IN_A_SPAN = 64  # Enough work to hide the cost of a call, little enough to interrupt.
@@ -79,8 +79,9 @@ def _run_trials(
             mesh = None
         else:
             batch_size = 1
+    leaves = jax.tree.leaves(trial)
     if mesh is not None:
-        key, trial = jax.tree.map(partial(_on_every_device, mesh), (key, trial))
+        key, leaves = jax.tree.map(partial(_on_every_device, mesh), (key, leaves))
     for record in jax.tree.leaves(traits.records):
         remedy = "Run fewer trials, or do not keep their values."
         require_fits((trials, *record.shape[1:]), record.dtype, "Every trial's values", remedy)
@@ -88,21 +89,21 @@ def _run_trials(
     stride = batch_size * (1 if mesh is None else mesh.size)
     steps = -(-trials // stride)
     options = {"batch_size": batch_size, "mesh": mesh}
-    if is_traced(key, trial):
+    if is_traced(key, leaves):
         limits = np.uint32(first), np.uint32(first + trials)
         loop = _span_program(trial, None)
-        sums, records = loop(key, trial, *limits, steps=steps, stop_early=False, **options)
+        sums, records = loop(key, leaves, *limits, steps=steps, stop_early=False, **options)
         return sums, jax.tree.map(lambda record: record[:trials], records)
 
-    key, trial = jax.device_put((key, trial)) if mesh is None else (key, trial)
+    key, leaves = jax.device_put((key, leaves)) if mesh is None else (key, leaves)
     # One call leaves cores idle. The program is compiled ahead, as JAX's settings are per thread.
-    alone = traits.can_deadlock or traits.calls_host or _spans_devices(key, trial)
+    alone = traits.can_deadlock or traits.calls_host or _spans_devices(key, leaves)
     threads = 1 if alone or platform != "cpu" else min(_cores(), _MOST_THREADS)
     program = (
         _span_program(trial, platform)
         .lower(
             key,
-            trial,
+            leaves,
             np.uint32(0),
             np.uint32(0),
             steps=_STEPS_IN_A_SPAN,
@@ -116,7 +117,7 @@ def _run_trials(
     with progress_bar(progress, trials, "trials") as bar:
         whole = range(first, first + trials)
         spans = (whole[start : start + span] for start in range(0, trials, span))
-        return _collect(_in_order(partial(_run, program, key, trial), spans, threads), bar)
+        return _collect(_in_order(partial(_run, program, key, leaves), spans, threads), bar)
 
 
 def _span_program(trial: Trial, platform: str | None) -> jax.stages.Wrapped:
@@ -124,15 +125,16 @@ def _span_program(trial: Trial, platform: str | None) -> jax.stages.Wrapped:
     names = "batch_size", "steps", "mesh", "stop_early"
     # JAX allows no compiler options on a `jit` inside another.
     options = dict(lean_options(platform)) if platform else None
-    make = partial(jax.jit, partial(run_span), static_argnames=names, compiler_options=options)
+    loop = partial(run_span, traced_once(trial))
+    make = partial(jax.jit, loop, static_argnames=names, compiler_options=options)
     return kept(jax.tree.structure(trial), ("span", platform), make)
 
 
 @standard_settings
 def _run(
-    program: jax.stages.Compiled, key: jax.Array, trial: Trial, span: range
+    program: jax.stages.Compiled, key: jax.Array, leaves: list[Any], span: range
 ) -> tuple[int, PyTree, PyTree]:
-    sums, records = program(key, trial, np.uint32(span.start), np.uint32(span.stop))
+    sums, records = program(key, leaves, np.uint32(span.start), np.uint32(span.stop))
     sums = jax.tree.map(lambda s: np.asarray(s, np.result_type(s.dtype, np.int64)), sums)
     return len(span), sums, jax.tree.map(lambda r: np.asarray(r)[: len(span)].copy(), records)
 

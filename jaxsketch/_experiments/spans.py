@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 
 from jaxsketch._core.checks import is_threefry
 from jaxsketch._core.precision import compensated_add
-from jaxsketch._experiments.batching import traced_once
 from jaxsketch._samplers.threefry import folded_keys
 
 # A pytree function from a key to (summands, records). Either may be any pytree, or None.
@@ -20,8 +19,9 @@ Trial: TypeAlias = Callable[[jax.Array], tuple[PyTree, PyTree]]
 
 
 def run_span(
+    trial: Callable[[list[Any], jax.Array], tuple[PyTree, PyTree]],
     key: jax.Array,
-    trial: Trial,
+    leaves: list[Any],
     start: jax.Array,
     stop: jax.Array,
     *,
@@ -38,7 +38,7 @@ def run_span(
     devices = 1 if mesh is None else mesh.size
     stride = batch_size * devices
 
-    def on_one_device(key: jax.Array, trial: Trial, start: jax.Array, stop: jax.Array) -> PyTree:
+    def on_one_device(key: jax.Array, leaves: list, start: jax.Array, stop: jax.Array) -> PyTree:
         place = 0 if mesh is None else lax.axis_index(mesh.axis_names)
         offsets = (place * batch_size + jnp.arange(batch_size)).astype(jnp.uint32)
 
@@ -47,7 +47,7 @@ def run_span(
             numbers = start + jnp.uint32(step) * stride + offsets
             # Spare slots repeat the last trial, so they can bring no NaN of their own.
             keys = _trial_keys(key, jnp.minimum(numbers, stop - 1))
-            summands, records = jax.vmap(partial(traced_once(trial), trial))(keys)
+            summands, records = jax.vmap(partial(trial, leaves))(keys)
             return jax.tree.map(partial(_sum_where, numbers < stop), summands), records
 
         count = (-(-jnp.int32(stop - start) // stride)) if stop_early else steps
@@ -60,12 +60,12 @@ def run_span(
         return sums, jax.tree.map(lambda r: r.reshape(steps * stride, *r.shape[2:]), records)
 
     if mesh is None:
-        return on_one_device(key, trial, start, stop)
+        return on_one_device(key, leaves, start, stop)
     whole = PartitionSpec()
     spread = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
     )
-    return spread(key, trial, start, stop)
+    return spread(key, leaves, start, stop)
 
 
 def _trial_keys(key: jax.Array, numbers: jax.Array) -> jax.Array:

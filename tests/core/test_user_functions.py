@@ -125,6 +125,13 @@ def test_data_that_only_a_derivative_rule_reads_is_noticed(custom, outer):
         assert_array_equal(inside(snapshot(custom(2.0, slope), X)[0], X), [slope] * 3)
 
 
+def test_functions_that_share_a_rule_are_told_apart():
+    shared = jax.jit(with_jvp(2.0, 3.0))
+    f, g = (snapshot(lambda x, c=c: c * shared(x), X[0])[0] for c in (1, 10))
+    both = compiling.lean_jit(lambda f, g, x: f(x) + g(x))
+    assert jax.value_and_grad(both, 2)(f, g, X[0]) == (22, 33)
+
+
 class Pairs:
     def draw(self, key):
         return js.RowSketch(jax.random.randint(key, (20,), 0, 40), jnp.full(20, 2**0.5), 40)
@@ -261,9 +268,10 @@ def test_dropped_programs_are_freed(loop, monkeypatch):
         for c in constants:
             LOOPS[loop](c + 0.5)
         gc.collect()
-        return len(get_backend().live_executables())
+        traces = sum(type(each) is compiling.Program for each in gc.get_objects())
+        return np.array([traces, len(get_backend().live_executables())])
 
-    assert alive_after(range(4)) >= alive_after(range(4, 7))
+    assert (alive_after(range(4)) >= alive_after(range(4, 6))).all()
 
 
 def test_the_users_arrays_are_not_kept():
