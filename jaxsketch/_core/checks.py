@@ -31,7 +31,8 @@ def for_reading(value: Any) -> Any:
 
 def require(ok: Any, message: str | Callable[[], str]) -> None:
     """Raise `ValueError` unless all of `ok` holds. A traced `ok` passes: see `nan_unless`."""
-    if not is_traced(ok) and not np.all(ok):
+    # NumPy would hand a JAX array back to JAX, which would compile a reduction for one flag.
+    if not is_traced(ok) and not (np.all(ok) if np.ndim(ok) else ok):
         raise ValueError(message if isinstance(message, str) else message())
 
 

@@ -93,6 +93,7 @@ def _run_trials(
         limits = np.uint32(first), np.uint32(first + trials)
         loop = _span_program(trial, None)
         sums, records = loop(key, leaves, *limits, steps=steps, stop_early=False, **options)
+        sums = jax.tree.map(lambda s: s.sum(axis=0, dtype=s.dtype), sums)
         return sums, jax.tree.map(lambda record: record[:trials], records)
 
     key, leaves = jax.device_put((key, leaves)) if mesh is None else (key, leaves)
@@ -135,7 +136,7 @@ def _run(
     program: jax.stages.Compiled, key: jax.Array, leaves: list[Any], span: range
 ) -> tuple[int, PyTree, PyTree]:
     sums, records = program(key, leaves, np.uint32(span.start), np.uint32(span.stop))
-    sums = jax.tree.map(lambda s: np.asarray(s, np.result_type(s.dtype, np.int64)), sums)
+    sums = jax.tree.map(lambda s: np.asarray(s).sum(0, np.result_type(s.dtype, np.int64)), sums)
     return len(span), sums, jax.tree.map(lambda r: np.asarray(r)[: len(span)].copy(), records)
 
 

@@ -32,6 +32,7 @@ def run_span(
 ) -> tuple[PyTree, PyTree]:
     """The sums over trials `start` to `stop`, and the records of `steps` batches on each device.
 
+    The sums have a first axis that is still to be added up.
     With `stop_early` the loop ends at `stop`, so that one program serves any number of trials.
     Without it the loop has a fixed length, which reverse-mode differentiation needs.
     """
@@ -48,9 +49,11 @@ def run_span(
             # Spare slots repeat the last trial, so they can bring no NaN of their own.
             keys = _trial_keys(key, jnp.minimum(numbers, stop - 1))
             summands, records = jax.vmap(partial(trial, leaves))(keys)
-            return jax.tree.map(partial(_sum_where, numbers < stop), summands), records
+            return jax.tree.map(partial(_terms, numbers < stop), summands), records
 
-        count = (-(-jnp.int32(stop - start) // stride)) if stop_early else steps
+        count = (
+            jnp.int32(lax.div(stop - start - 1, jnp.uint32(stride)) + 1) if stop_early else steps
+        )
         # A gradient recomputes each batch, so that its memory does not grow with the trials.
         step = batch if stop_early else jax.checkpoint(batch, prevent_cse=False)
         sums, records = _accumulate(step, count, steps)
@@ -92,11 +95,16 @@ def _accumulate(batch: Callable[..., PyTree], count: Any, steps: int) -> tuple[P
 
 
 def _add(total: jax.Array, lost: jax.Array, term: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if not jnp.issubdtype(total.dtype, jnp.inexact):
+        return total + term, lost
     total, lost = compensated_add(total, lost, term)
     # An infinite sum must stay infinite, and not turn into NaN through its correction.
     return total, jnp.where(jnp.isfinite(lost), lost, 0)
 
 
-def _sum_where(live: jax.Array, values: jax.Array) -> jax.Array:
-    values = values.astype(jnp.int32) if values.dtype == bool else values
-    return values.sum(axis=0, where=live.reshape(-1, *[1] * (values.ndim - 1)))
+def _terms(live: jax.Array, values: jax.Array) -> jax.Array:
+    """Each slot of the batch keeps its own count, since a reduction is slow to compile."""
+    live = lax.expand_dims(live, range(1, values.ndim))
+    if values.dtype == bool:
+        return (values & live).astype(jnp.int32)
+    return values.sum(axis=0, where=live, keepdims=True)
