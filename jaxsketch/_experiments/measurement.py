@@ -23,8 +23,8 @@ from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._samplers.protocol import Grams, Replay, Sampler
 from jaxsketch.criteria._criterion import Criterion, Judge, Verdict, log_bounds
 
-# Running so many unused slots takes about as long as compiling a trial.
-_SLOTS_WORTH_A_PROGRAM = 2**25
+# An unused slot of m columns costs about (m + 8)² steps, and compiling a trial about this many.
+_STEPS_IN_A_COMPILATION = 2**33
 
 
 class Running(TypedDict, total=False):
@@ -47,11 +47,12 @@ def measure(
     values: bool = False,
 ) -> Report:
     """A report with a row for each of `sizes`, which the samplers serve between them, in order."""
+    padded = _shared_sizes(samplers, trials * (criterion.columns.shape[1] + 8) ** 2)
     with progress_bar(running.get("progress", False), len(samplers) * trials, "trials") as bar:
         shared: Running = {**running, "progress": bar}
         runs = [
             _run(key, criterion, sampler, size, eps, trials, shared, values)
-            for sampler, size in zip(samplers, _shared_sizes(samplers, trials), strict=True)
+            for sampler, size in zip(samplers, padded, strict=True)
         ]
     xp = array_module(runs)
     counts, logs = jax.tree.map(lambda *parts: xp.concatenate(parts), *(run[:2] for run in runs))
@@ -107,12 +108,12 @@ class _SketchTrial(Pytree):
         return jax.vmap(at_size)(grams, jnp.arange(len(grams)))
 
 
-def _shared_sizes(samplers: Sequence[Sampler], trials: int) -> list[int]:
+def _shared_sizes(samplers: Sequence[Sampler], steps_per_slot: int) -> list[int]:
     """The size that each sampler is padded to: a larger one's, unless compiling is cheaper."""
     shared: list[int] = []
     for sampler in reversed(samplers):
         k = sampler.shape[0]
-        cheap = shared and 0 <= (shared[-1] - k) * trials <= _SLOTS_WORTH_A_PROGRAM
+        cheap = shared and 0 <= (shared[-1] - k) * steps_per_slot <= _STEPS_IN_A_COMPILATION
         shared.append(shared[-1] if cheap else k)
     return shared[::-1]
 

@@ -56,7 +56,8 @@ def _pair_up(probabilities: Float[Array, " n"], buckets: int) -> UInt32[Array, "
     overdraft = deficits.low[last_served] - excesses.low
     full = ~light & ((overdraft == 0) | ~wide.greater(mass, one))
     other = jnp.where(full, rows, other)
-    return jnp.stack([jnp.where(light, mass.low, -overdraft), other.astype(jnp.uint32)], axis=1)
+    kept = jnp.where(light, mass.low, jnp.where(full, 0, -overdraft))
+    return jnp.stack([kept, other.astype(jnp.uint32)], axis=1)
 
 
 def alias_draw(key: PRNGKeyArray, table: UInt32[Array, "buckets 2"], k: int) -> Int[Array, " k"]:

@@ -133,7 +133,7 @@ def bernoulli(scores: ArrayLike, k: int) -> Bernoulli:
     n, count = len(scores), _darts_for(k)
     if n <= _COINS_PER_DART * count:
         return Bernoulli(chances, None, k)
-    return Bernoulli(chances, _prepare_darts(chances, np.int32(count), room=room_for(count, n)), k)
+    return Bernoulli(chances, _prepare_darts(chances, count), k)
 
 
 def _darts_for(k: int) -> int:
@@ -167,25 +167,24 @@ def _exponent(scores: Array, chances: Array) -> Array:
     return 1 / largest_ratio(jnp.where(chances == 1, 0, scores), chances)
 
 
-@partial(jax.jit, static_argnames="room")
-def _prepare_darts(chances: Array, count: Size, *, room: int) -> _Darts:
-    chances = frozen(chances)
-    means, total = _poisson_means(chances)
-    rows = first_true(chances > _LIKELY, room)
+def _prepare_darts(chances: Array, count: int) -> _Darts:
+    room = room_for(count, len(chances))
+    rows, likely_chances, table, total = _aim(frozen(chances), room=room)
     return _Darts(
-        likely_rows=rows,
-        likely_chances=jnp.pad(chances, (0, 1))[rows],
-        table=alias_table(normalize(means)),
-        count_thresholds=_poisson_thresholds(total, room),
-        count=count,
+        rows, likely_chances, table, _poisson_thresholds(total, room), jnp.asarray(np.int32(count))
     )
 
 
-def _poisson_means(chances: Array) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames="room")
+def _aim(chances: Array, *, room: int) -> tuple[Array, Array, Array, Array]:
+    """The likely rows and their chances, the table for the others, and the mean number of darts."""
     means = -jnp.log1p(-jnp.where(chances > _LIKELY, 0, chances))
-    return means, jnp.nan_to_num(means.sum())
+    rows = first_true(chances > _LIKELY, room)
+    likely_chances = chances.at[rows].get(mode="fill", fill_value=0)
+    return rows, likely_chances, alias_table(normalize(means)), jnp.nan_to_num(means.sum())
 
 
+@partial(lean_jit, static_argnames="most")
 def _poisson_thresholds(mean: Array, most: int) -> wide.Wide:
     """2⁶⁴·P[count ≤ j] for j up to `most`, accurate in both tails.
 

@@ -5,46 +5,55 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.checks import nan_unless
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._linalg.derivatives import frozen
-from jaxsketch._native.primitive import run_kernel
+from jaxsketch._native.primitive import run_kernel, run_operation
 from jaxsketch._samplers import wide_integers as wide
 from jaxsketch._samplers.probabilities import shares_and_flag, shares_of
+from jaxsketch._samplers.row_sampler import Size
 from jaxsketch._samplers.row_sketch import RowSketch, padded_sketch
 
 OVERFLOW_CHANCE = 1e-12
+# The rows that are certain, what the others shared of k, and whether more rows became certain.
+State = tuple[Array, Array, Array]
 
 
 @jax.jit
-def inclusion_chances(scores: Float[Array, " n"], k: ArrayLike) -> tuple[Float[Array, " n"], Array]:
+def inclusion_chances(scores: Float[Array, " n"], k: Size) -> tuple[Float[Array, " n"], Array]:
     """qᵢ = min(1, c·scoresᵢ) with Σqᵢ = k, or 1 for every positive score if there are too few.
 
     It is differentiable in the scores, and all NaN if they cannot be sampled from, as its flag
     tells.
     """
     constant = frozen(scores)
-    positive = constant >= jnp.finfo(scores.dtype).tiny
-    too_few = positive.sum() <= k
 
-    def spread(scores: Array, certain: Array) -> Array:
-        left = jnp.where(too_few, 0, k - certain.sum()).astype(scores.dtype)
-        return jnp.where(certain, 1, left * shares_of(jnp.where(certain, 0, scores)))
-
-    def cap(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        certain, _ = state
-        wider = spread(constant, certain) >= 1
-        # Rounding can lift k rows to 1, which would leave the others no chance at all.
-        grew = (wider.sum() > certain.sum()) & (wider.sum() < k)
-        return jnp.where(grew, wider, certain), grew
+    def cap(state: State) -> State:
+        certain = state[0]
+        operands = constant, shares_of(jnp.where(certain, 0, constant)), certain, k
+        return run_operation("cap_chances", _cap, operands, state)
 
     # Capping some rows raises the others, so repeat. This is Newton's method for c.
-    certain, _ = lax.while_loop(lambda state: state[1], cap, (too_few & positive, ~too_few))
-    chances, usable = spread(scores, certain), shares_and_flag(constant)[1]
+    start = jnp.zeros_like(constant, bool), jnp.zeros_like(constant, shape=())
+    certain, left, _ = lax.while_loop(
+        lambda state: state[2], cap, (*start, jnp.ones_like(constant, bool, ()))
+    )
+    chances = jnp.where(certain, 1, left * shares_of(jnp.where(certain, 0, scores)))
+    usable = shares_and_flag(constant)[1]
     return nan_unless(usable, jnp.where(chances > 1, 1, chances)), usable
+
+
+@standard_settings
+def _cap(scores: Array, shares: Array, certain: Array, k: Array) -> State:
+    positive = scores >= jnp.finfo(scores.dtype).tiny
+    too_few, left = positive.sum() <= k, (k - certain.sum()).astype(scores.dtype)
+    wider = certain | (left * shares >= 1)
+    # Rounding can lift k rows to 1, which would leave the others no chance at all.
+    grew = ~too_few & (wider.sum() > certain.sum()) & (wider.sum() < k)
+    certain = jnp.where(too_few, positive, jnp.where(grew, wider, certain))
+    return certain, jnp.where(too_few, 0, left), grew
 
 
 def slots_for(mean: float) -> int:

@@ -16,7 +16,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import ShapeDtypeStruct, lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.checks import as_size
@@ -25,6 +25,7 @@ from jaxsketch._core.pytree import static
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike
 from jaxsketch._linalg.derivatives import frozen
+from jaxsketch._native.primitive import run_operation
 from jaxsketch._samplers import wide_integers as wide
 from jaxsketch._samplers.alias import exact_shares
 from jaxsketch._samplers.chances import inclusion_chances, weighted_by_chance
@@ -116,21 +117,28 @@ def _duel(
     return weighted_by_chance(jnp.where(used, selected, n), chances)
 
 
-def _open_shares(chances: Array, k: Size) -> tuple[Array, Array]:
-    """The rows that are certain, and the others' shares of the rest of the line."""
-    chances = jnp.nan_to_num(frozen(chances))
+@partial(jax.jit, static_argnames="room")
+def _lay_out(chances: Array, k: Size, *, room: int) -> tuple[Wide, Array]:
+    flags, words = (ShapeDtypeStruct(chances.shape, dtype) for dtype in (bool, np.uint32))
+    certain, rest = run_operation("open_chances", _open, [frozen(chances), k], (flags, chances))
+    like = Wide(words, words), ShapeDtypeStruct((room,), np.int32)  # type: ignore[arg-type]
+    return run_operation("lay_out", _end_to_end, [normalize(rest), certain, k], like, room=room)
+
+
+@standard_settings
+def _open(chances: Array, k: Size) -> tuple[Array, Array]:
+    """The rows that are certain, and the chances of the others."""
     # If rounding put k rows at 1, they still have to make room for the others.
     crowded = ((chances == 1).sum() >= k) & ((chances > 0).sum() > k)
     certain = (chances == 1) & ~crowded
-    return certain, drawable(normalize(jnp.where(certain, 0, chances)))
+    return certain, jnp.where(certain, 0, chances)
 
 
-@partial(jax.jit, static_argnames="room")
-def _lay_out(chances: Array, k: Size, *, room: int) -> tuple[Wide, Array]:
-    certain, shares = _open_shares(chances, k)
-    n, one, zero = len(chances), wide.constant(_unit(k)), wide.constant(0)
-    lengths = exact_shares(shares, (k - certain.sum(dtype=jnp.int32)) * _unit(k))
-    lengths = wide.where(~certain & (chances > 0), lengths, zero)
+@standard_settings
+def _end_to_end(shares: Array, certain: Array, k: Size, room: int) -> tuple[Wide, Array]:
+    n, one, zero = len(shares), wide.constant(_unit(k)), wide.constant(0)
+    lengths = exact_shares(drawable(shares), (k - certain.sum(dtype=jnp.int32)) * _unit(k))
+    lengths = wide.where(shares > 0, lengths, zero)
     # A length cut back to 1 leaves the last stretch without a closer, so its challenger wins.
     ends = wide.running_total(wide.where(certain | wide.greater(lengths, one), one, lengths))
     last_points = wide.add(_stretch_starts(k, room), wide.subtract(one, wide.constant(0, 1)))

@@ -75,12 +75,22 @@ def drawable(probabilities: Float[Array, " n"]) -> Float[Array, " n"]:
 @lean_jit
 def or_uniform(scores: Float[Array, " n"]) -> Float[Array, " n"]:
     """The scores, or equal ones for a matrix of rank 0, where any sample is exact."""
-    return jnp.where((scores == 0).all(), 1, scores)
+    return run_kernel("or_uniform", _ones_for_zeros, [scores], scores.shape)
 
 
 @lean_jit
 def largest_ratio(scores: Float[Array, " n"], chances: Float[Array, " n"]) -> Array:
     """The largest τᵢ/pᵢ over the rows with τᵢ > 0. It is infinite if one cannot be drawn."""
+    return run_kernel("largest_ratio", _largest_ratio, [scores, chances], ())
+
+
+@standard_settings
+def _ones_for_zeros(scores: Array) -> Array:
+    return jnp.where((scores == 0).all(), 1, scores)
+
+
+@standard_settings
+def _largest_ratio(scores: Array, chances: Array) -> Array:
     return largest(scores / jnp.where((scores == 0) & (chances == 0), 1, chances))
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsketch as js
-from tests.native.support import in_jax, run
+from tests.native.support import in_jax, normal, run
 
 N = 700
 SCORES = np.float32(np.random.default_rng(0).pareto(0.8, N) * (np.arange(N) % 7 > 0))
@@ -23,6 +23,7 @@ SAMPLERS = {
     "coins": lambda: [js.bernoulli(scores, 200) for scores in (SCORES, FEW)],
     "darts": lambda: [js.bernoulli(scores, 30) for scores in (SCORES, FEW)],
     "pivotal": lambda: [js.pivotal(scores, 120) for scores in (SCORES, FEW, np.ones(N))],
+    "volume": lambda: [js.volume(normal(N, 19) * columns, 25) for columns in (1, FEW[:19] > 0)],
     "pivotal beyond n": lambda: [js.pivotal(SCORES[:5], 9)],
 }
 
@@ -52,7 +53,7 @@ def test_a_kernel_draws_what_its_definition_does(level, name):
 @pytest.mark.parametrize("name", [name for name in SAMPLERS if name not in ("iid", "uniform")])
 def test_padding_adds_only_unused_slots(path, name):
     samplers, expected = drawn_in_jax(name)
-    S = run(draws, [sampler._padded(sampler.k + 15) for sampler in samplers])
+    S = run(draws, [sampler._padded(sampler.shape[0] + 15) for sampler in samplers])
     k = expected.shape[0]
     indices, weights = (x.reshape(*expected.indices.shape[:-1], -1) for x in (S.indices, S.weights))
     assert S.shape[0] > k

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxsketch._samplers import hybrid
-from jaxsketch._samplers.probabilities import shares_and_flag
+from jaxsketch._samplers import hybrid, pivotal
+from jaxsketch._samplers.chances import inclusion_chances
+from jaxsketch._samplers.probabilities import largest_ratio, or_uniform, shares_and_flag
 from tests.native.support import in_jax, run
 
 # Without their own `jit`, which would keep the first level that it traced.
@@ -50,3 +51,26 @@ def test_hybrid_sets_apart_what_its_definition_does(level):
     found, expected = run(prepared, *cases), in_jax(prepared, *cases)
     jax.tree.map(assert_array_equal, found, expected)
     assert_array_equal(found[3][0, 1, 3], [0, 2, 3, -1, -1])
+
+
+def test_chances_and_their_layout_are_those_of_the_definitions(level):
+    def laid_out(scores, k):
+        chances, _ = inclusion_chances.__wrapped__(scores, k)
+        return chances, pivotal._lay_out.__wrapped__(chances, k, room=13)
+
+    rng = np.random.default_rng(0)
+    scores = [rng.pareto(0.5, (20, 12)), rng.integers(0, 3, (20, 12)), [[1] * 4 + [1e-9] * 8]]
+    cases = np.float32(np.vstack([*scores, [np.nan] * 12])), np.int32([1, 4, 9, 12, 20])
+    every = jax.vmap(jax.vmap(laid_out, (None, 0)), (0, None))
+    jax.tree.map(assert_array_equal, run(every, *cases), in_jax(every, *cases))
+
+
+def test_the_largest_ratio(path):
+    scores = np.float32([[1, 0, 3], [1, 2, 3], [np.nan, 0, 3], [0, 0, 0]])
+    found = run(jax.vmap(largest_ratio.__wrapped__, (0, None)), scores, np.float32([0.25, 0, 1]))
+    assert_array_equal(found, [4, np.inf, np.nan, 0])
+
+
+def test_only_zeros_become_uniform(path):
+    scores = np.float32([[0, 0], [0, 2], [np.nan, 0]])
+    assert_array_equal(run(jax.vmap(or_uniform.__wrapped__), scores), [[1, 1], *scores[1:]])

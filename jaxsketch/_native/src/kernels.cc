@@ -4,6 +4,7 @@
 #include "cholesky.h"
 #include "draws.h"
 #include "gram.h"
+#include "inclusion.h"
 #include "ordering.h"
 #include "products.h"
 #include "rejection.h"
@@ -31,6 +32,7 @@ constexpr Kernel kernels[] = {
     {"as_rows", as_rows<T>},
     {"ascending", ascending},
     {"bernoulli_rows", bernoulli_rows<T>},
+    {"cap_chances", cap_chances<T>},
     {"distinct_rows", uniform_rows<true>},
     {"drawn_grams", drawn_grams<T>},
     {"eigenvalues_between", eigenvalues_between<T>},
@@ -38,7 +40,11 @@ constexpr Kernel kernels[] = {
     {"first_above", first_above},
     {"first_true", first_true},
     {"gram", gram<T>},
+    {"largest_ratio", largest_ratio<T>},
+    {"lay_out", lay_out<T>},
     {"less_product", less_product<T>},
+    {"open_chances", open_chances<T>},
+    {"or_uniform", or_uniform<T>},
     {"pivotal_rows", pivotal_rows<T>},
     {"rows_by_rejection", rows_by_rejection<T>},
     {"rows_by_table", rows_by_table<T>},
@@ -59,6 +65,7 @@ constexpr Kernel kernels[] = {
     {"threefry_blocks", threefry_blocks},
     {"transformed", transformed<T>},
     {"uniform_rows", uniform_rows<false>},
+    {"volume_rows", volume_rows<T>},
     {"without_repeats", without_repeats},
 };
 

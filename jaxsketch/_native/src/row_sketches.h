@@ -8,6 +8,7 @@
 
 #include "alias.h"
 #include "draws.h"
+#include "inclusion.h"
 #include "ordering.h"
 #include "shares.h"
 #include "subsets.h"
@@ -71,8 +72,10 @@ void for_each_random(const Word* key, Index count, Visit visit) {
   }
 }
 
-inline Word high_word(Fixed number) { return static_cast<Word>(number >> 32); }
-inline Word low_word(Fixed number) { return static_cast<Word>(number); }
+inline Fixed random_at(const Word* key, Index place) {
+  const auto [high, low] = block_of(key, static_cast<Word>(place));
+  return Fixed{high} << 32 | low;
+}
 
 // As `alias_lookup`, in a table of `buckets` rows.
 inline std::int32_t look_up(Fixed random, const Word* table, Index buckets) {
@@ -182,9 +185,7 @@ void bernoulli_rows(const Call& call) {
     require(darts >= 0 && darts <= room, "there is no room for the darts");
     const std::int32_t* likely = likely_rows.of(member);
     const Word *table = tables.of(member), *high = highs.of(member), *low = lows.of(member);
-    Word last_high[drawn_at_once], last_low[drawn_at_once];
-    threefry(keys.of(member), static_cast<Word>(darts), last_high, last_low);
-    const Fixed last = Fixed{last_high[0]} << 32 | last_low[0];
+    const Fixed last = random_at(keys.of(member), darts);
     Index coins = 0, count = 0;
     while (coins < darts && likely[coins] < n) ++coins;
     Index end = coins;
@@ -235,19 +236,18 @@ void pivotal_rows(const Call& call) {
     const Scratch<Fixed> rolls(std::min(out.slots(), all_closers.size(0)));
     for (Index member = 0; tasks.next(member);) {
       const Index k = out.size(sizes, member), stretches = std::min(k, rolls.size());
-      const Fixed one = fixed_one << (__builtin_clz(static_cast<Word>(k)) - 1);
+      const Fixed one = unit_for(k);
       const auto end_of = [high = highs.of(member), low = lows.of(member)](Index row) {
         return Fixed{high[row]} << 32 | low[row];
       };
-      Word high[drawn_at_once], low[drawn_at_once];
-      threefry(keys.of(member), 0, high, low);
-      const Word point_key[2] = {high[0], low[0]}, duel_key[2] = {high[1], low[1]};
-      for_each_random(duel_key, stretches, [&](Index at, Fixed random) { rolls[at] = random; });
+      const auto point_key = block_of(keys.of(member), 0), duel_key = block_of(keys.of(member), 1);
+      for_each_random(duel_key.data(), stretches,
+                      [&](Index at, Fixed random) { rolls[at] = random; });
 
       const std::int32_t* closers = all_closers.of(member);
       std::int32_t* rows = out.rows(member);
       Index used = 0, previous = -1, survivor = -1;
-      for_each_random(point_key, stretches, [&](Index at, Fixed random) {
+      for_each_random(point_key.data(), stretches, [&](Index at, Fixed random) {
         const Index closer = std::clamp<Index>(closers[at], 0, n), last = std::min(closer, n - 1);
         const Fixed start = at * one, closer_end = end_of(last);
         if (closer_end <= start) return;
@@ -269,6 +269,95 @@ void pivotal_rows(const Call& call) {
       out.weigh(member, used, chances.of(member), n, 1);
     }
   });
+}
+
+// An orthonormal set of rows that grows, and what lies outside their span.
+template <typename T>
+class GrowingSpan {
+ public:
+  explicit GrowingSpan(Index d) : d_(d) {}
+
+  // Takes a row, and returns its squared norm and its squared distance from the span.
+  std::pair<T, T> consider(const T* row, Index found) {
+    std::copy_n(row, d_, outside_.data());
+    const T norm = squared_norm();
+    for (int pass = 0; pass < 2; ++pass) {
+      for (Index at = 0; at < found; at += lanes<T>) {
+        store(&along_[at], combination(&columns_[at], outside_.data(), d_));
+      }
+      for (Index at = 0; at < stride_; at += lanes<T>) {
+        store(&outside_[at], load(&outside_[at]) - combination(&rows_[at], along_.data(), found));
+      }
+    }
+    return {norm, squared_norm()};
+  }
+
+  // Adds the direction of the row last considered.
+  void accept(Index found, T distance) {
+    const T scale = 1 / std::sqrt(distance);
+    for (Index j = 0; j < d_; ++j) {
+      rows_[found * stride_ + j] = columns_[j * stride_ + found] = outside_[j] * scale;
+    }
+  }
+
+ private:
+  Vector<T> combination(const T* vectors, const T* factors, Index count) const {
+    Vector<T> total{};
+    for (Index i = 0; i < count; ++i) total += load(vectors + i * stride_) * factors[i];
+    return total;
+  }
+
+  T squared_norm() const {
+    T total = 0;
+    for (Index j = 0; j < d_; ++j) total += outside_[j] * outside_[j];
+    return total;
+  }
+
+  Index d_, stride_ = round_up(d_, lanes<T>);
+  Scratch<T> rows_{d_ * stride_}, columns_{d_ * stride_}, outside_{stride_}, along_{stride_};
+};
+
+// (probabilities, key, k, table, the orthonormal basis, its rank) → rows by volume sampling.
+template <typename T>
+void volume_rows(const Call& call) {
+  const auto probabilities = call.operand<T>(0, {any});
+  const auto keys = call.operand<Word>(1, {2});
+  const auto sizes = call.operand<std::int32_t>(2, {});
+  const auto tables = call.operand<Word>(3, {any, 2});
+  const Index n = probabilities.size(0), buckets = tables.size(0);
+  const auto bases = call.operand<T>(4, {n, any});
+  const auto ranks = call.operand<std::int32_t>(5, {});
+  require(n > 0 && buckets > 0, "there are no rows");
+  const Sketches<T> out(call);
+  const Index d = bases.size(1);
+  const T rounding = static_cast<T>(4 * d) * std::numeric_limits<T>::epsilon();
+  share(
+      call, call.members, static_cast<double>(4 * out.slots() + 300 * d + d * d * d),
+      [&](Tasks& tasks) {
+        GrowingSpan<T> span(d);
+        for (Index member = 0; tasks.next(member);) {
+          const Index k = out.size(sizes, member), rank = *ranks.of(member);
+          const T* chances = probabilities.of(member);
+          const Word* table = tables.of(member);
+          std::int32_t* rows = out.rows(member);
+          for_each_random(block_of(keys.of(member), 1).data(), k, [=](Index at, Fixed random) {
+            rows[at] = look_up(random, table, buckets);
+          });
+          const Index wanted = std::isnan(chances[0]) ? 0 : std::min({rank, k, d});
+          auto key = block_of(keys.of(member), 0);
+          for (Index found = 0; found < wanted; key = block_of(key.data(), 0)) {
+            const Fixed coin = random_at(block_of(key.data(), 2).data(), 0);
+            rows[found] = look_up(random_at(block_of(key.data(), 1).data(), 0), table, buckets);
+            require(rows[found] >= 0 && rows[found] < n, "the table names a row that is not there");
+            const auto [norm, distance] = span.consider(bases.of(member) + rows[found] * d, found);
+            if (is_heads(coin, distance / norm) && distance > rounding * rounding * norm) {
+              span.accept(found++, distance);
+            }
+          }
+          out.weigh(member, k, chances, n, static_cast<T>(k));
+          if (rank > k) std::fill_n(out.weights(member), out.slots(), not_a_number<T>);
+        }
+      });
 }
 
 }  // namespace jaxsketch

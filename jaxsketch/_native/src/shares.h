@@ -20,7 +20,7 @@ bool scale_scores(const T* scores, Index n, T* scaled) {
   Vector<T> highest{}, faults{};
   const auto read = [&](Vector<T> some) {
     highest = some > highest ? some : highest;
-    faults = (some >= 0) & (some <= Limits::max()) ? faults : Vector<T>{} + 1;
+    faults = ((some >= 0) & (some <= Limits::max())) ? faults : Vector<T>{} + 1;
   };
   for (Index at = 0; at < whole; at += lanes<T>) read(load(scores + at));
   for (Index at = whole; at < n; ++at) read(Vector<T>{} + scores[at]);
@@ -86,6 +86,39 @@ void shares(const Call& call) {
                               auto some) { return times ? some * reciprocal : some / total; };
       for (Index at = 0; at < whole; at += lanes<T>) store(scaled + at, divide(load(scaled + at)));
       for (Index at = whole; at < n; ++at) scaled[at] = divide(scaled[at]);
+    }
+  });
+}
+
+// (scores) → the same, or ones if all are 0.
+template <typename T>
+void or_uniform(const Call& call) {
+  const auto scores = call.operand<T>(0, {any});
+  const Index n = scores.size(0);
+  const auto out = call.result<T>({n});
+  for (Index member = 0; member < call.members; ++member) {
+    const T* own = scores.of(member);
+    std::copy_n(own, n, out.of(member));
+    if (std::all_of(own, own + n, [](T s) { return s == 0; })) std::fill_n(out.of(member), n, 1);
+  }
+}
+
+// (scores, chances) → `largest_ratio`.
+template <typename T>
+void largest_ratio(const Call& call) {
+  const auto scores = call.operand<T>(0, {any});
+  const Index n = scores.size(0);
+  const auto chances = call.operand<T>(1, {n});
+  const auto out = call.result<T>({});
+  share(call, call.members, 2 * static_cast<double>(n), [&](Tasks& tasks) {
+    for (Index member = 0; tasks.next(member);) {
+      const T *own = scores.of(member), *p = chances.of(member);
+      T largest = -std::numeric_limits<T>::infinity();
+      for (Index i = 0; i < n; ++i) {
+        const T ratio = own[i] == 0 && p[i] == 0 ? 0 : own[i] / p[i];
+        if (ratio > largest || std::isnan(ratio)) largest = ratio;
+      }
+      *out.of(member) = largest;
     }
   });
 }

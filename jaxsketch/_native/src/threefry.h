@@ -2,6 +2,7 @@
 // The block of the counter (0, i) is `fold_in(key, i)`, and also key number i of a `split`.
 #pragma once
 
+#include <array>
 #include <cstdint>
 
 #include "threads.h"
@@ -11,6 +12,9 @@ namespace jaxsketch {
 
 using Word = std::uint32_t;
 
+inline constexpr int rotations[8] = {13, 15, 26, 6, 17, 29, 16, 24};
+inline constexpr Word parity = 0x1BD11BDAU;
+
 // Enough independent vectors to hide the latency of a round.
 inline constexpr Index vectors_drawn_at_once = 4;
 inline constexpr Index drawn_at_once = vectors_drawn_at_once * lanes<Word>;
@@ -19,9 +23,8 @@ inline constexpr Index drawn_at_once = vectors_drawn_at_once * lanes<Word>;
 template <typename KeyWord, typename Counters>
 [[gnu::always_inline]] inline void threefry_rounds(KeyWord key_word, Counters counters, Word* high,
                                                    Word* low) {
-  constexpr int rotations[8] = {13, 15, 26, 6, 17, 29, 16, 24};
   const auto schedule = [&](Word place, Index i) {
-    return place % 3 < 2 ? key_word(place % 3, i) : key_word(0, i) ^ key_word(1, i) ^ 0x1BD11BDAU;
+    return place % 3 < 2 ? key_word(place % 3, i) : key_word(0, i) ^ key_word(1, i) ^ parity;
   };
   Vector<Word> x[vectors_drawn_at_once], y[vectors_drawn_at_once];
 #pragma GCC unroll 4
@@ -57,6 +60,23 @@ inline void threefry(const Word* key, Word first, Word* high, Word* low) {
   threefry_rounds([=](Word word, Index) { return key[word]; },
                   [=](Index i) { return places + (first + static_cast<Word>(i * lanes<Word>)); },
                   high, low);
+}
+
+// One block, which is also a key. For a few of them, vectors would be slower.
+inline std::array<Word, 2> block_of(const Word* key, Word counter) {
+  const Word schedule[3] = {key[0], key[1], key[0] ^ key[1] ^ parity};
+  Word x = key[0], y = counter + key[1];
+#pragma GCC unroll 20
+  for (Word round = 0; round < 20; ++round) {
+    const int rotation = rotations[round % 8];
+    const Word injection = round / 4 + 1;
+    x += y;
+    y = ((y << rotation) | (y >> (32 - rotation))) ^ x;
+    if (round % 4 != 3) continue;
+    x += schedule[injection % 3];
+    y += schedule[(injection + 1) % 3] + injection;
+  }
+  return {x, y};
 }
 
 // The blocks of some of a batch's counters, numbered through all its members. Each lane has its own
