@@ -40,7 +40,7 @@ from jaxsketch._samplers.sparse_sign import SparseSign, SparseSignSketch, sparse
 from jaxsketch._samplers.srtt import SRTT, TransformSketch, srtt
 from jaxsketch._samplers.uniform import Uniform, UniformSubset, uniform
 from jaxsketch._samplers.volume import Volume, volume
-from jaxsketch._scores import coherence, leverage_scores
+from jaxsketch._scores import ScoreInfo, coherence, leverage_scores
 from jaxsketch._solvers import (
     LabelError,
     active_lstsq,
@@ -135,6 +135,7 @@ __all__ = [
     "Reweighting",
     "SRTT",
     "Sampler",
+    "ScoreInfo",
     "Sketch",
     "SketchedSolution",
     "Solution",

@@ -46,42 +46,9 @@ OTHER_WAYS = {
     ),
 }
 EVERY_WAY = CALLS | OTHER_WAYS
-# These whiten a matrix or solve with one, which gives LAPACK the whole batch.
-EXEMPT = {
-    "leverage_scores",
-    "leverage_scores/rank",
-    "leverage_scores/wide",
-    "coherence",
-    "generalized_leverage_scores",
-    "approximate_leverage_scores",
-    "uniform_score_estimates",
-    "volume",
-    "sketch",
-    "distortion",
-    "repeated_halving",
-    "refinement_sampling",
-    "undersample",
-    "reweight",
-    "sketch_and_solve",
-    "lstsq",
-    "lstsq/sketch",
-    "failure_curve",
-    "structural_conditions",
-    "verify_embedding",
-    "verify_regression",
-    "verify/eigenvalues",
-    "verify/solutions",
-    "criteria.embedding",
-    "criteria.condition_number",
-    "criteria.regression",
-    "kernel.ridge_leverage_scores",
-    "tensor.sampler",
-    "bounds.master",
-    "bounds.bernstein_variance",
-}
 
 
-@pytest.mark.parametrize("name", [name for name in EVERY_WAY if name not in EXEMPT])
+@pytest.mark.parametrize("name", EVERY_WAY)
 def test_no_batch_reaches_lapack(name):
     function = jax.vmap(jax.value_and_grad(as_loss(EVERY_WAY[name]), has_aux=True))
     assert not batched_lapack(function, MATRICES)
@@ -98,3 +65,13 @@ def test_a_batch_is_noticed_and_taking_turns_changes_no_result(transform):
     arguments = MATRICES.mT @ MATRICES / N, np.float32([1, 2, 3])
     assert batched_lapack(plain, *arguments) and not batched_lapack(in_turn, *arguments)
     assert_allclose(jax.jit(in_turn)(*arguments), jax.jit(plain)(*arguments), atol=1e-5)
+
+
+def test_two_ill_conditioned_batches_in_one_program_finish():
+    rng = np.random.default_rng(0)
+    mixing = np.geomspace(1, 1e-3, 12)[:, None] * np.linalg.qr(rng.normal(size=(12, 12)))[0]
+    A = np.float32(rng.normal(size=(500, 200, 12)) @ mixing)
+    both = jax.jit(jax.vmap(lambda A: js.leverage_scores(A) + js.leverage_scores(A[::-1])[::-1]))
+    expected = 2 * np.square(np.linalg.qr(np.float64(A))[0]).sum(axis=2)
+    for _ in range(5):
+        assert_allclose(both(A), expected, rtol=1e-2)

@@ -2,7 +2,7 @@
 
 Precision is lost when an argument is narrowed to the working precision, or when that precision
 cannot resolve a matrix's rank or a solution's digits. A direct call then warns once. Under a trace
-nothing can be read, so a result that has fields carries the flag `imprecise`.
+nothing can be read, so a result that has fields, or the scores' info, has the flag `imprecise`.
 """
 
 import functools
@@ -19,7 +19,6 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._core.checks import is_traced
-from jaxsketch._core.host import namespace
 
 LIMIT = 2.0**-8  # As a relative error: between two and three digits.
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
@@ -134,9 +133,8 @@ def loses_variation(values: Any, dtype: DTypeLike) -> Any:
 
 def is_swamped(values: jax.Array) -> jax.Array:
     """Whether a column, as it stands, keeps too few digits of its variation beside its offset."""
-    xp = namespace(values)
-    highest = xp.where(xp.isnan(values), -np.inf, values).max(axis=0)
-    lowest = xp.where(xp.isnan(values), np.inf, values).min(axis=0)
+    highest = jnp.where(jnp.isnan(values), -np.inf, values).max(axis=0)
+    lowest = jnp.where(jnp.isnan(values), np.inf, values).min(axis=0)
     spread, ulp = highest - lowest, abs(highest) * np.finfo(values.dtype).eps
     # A constant column counts as truly constant, unless it is so large that rounding may have
     # erased differences of whole units.

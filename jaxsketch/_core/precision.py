@@ -5,9 +5,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
-
-from jaxsketch._core.host import namespace
 
 # In units of machine epsilon. It covers the rounding of the basis, the weights and G.
 _TIE_ULPS = 64
@@ -17,15 +16,11 @@ Eps = TypeVar("Eps", float, np.ndarray, jax.Array)
 
 def dot(left: jax.Array, right: jax.Array) -> jax.Array:
     """`left @ right` at full precision: GPUs and TPUs default to about three digits."""
-    if namespace(left, right) is np:
-        return left @ right
     return jnp.matmul(left, right, precision="highest")
 
 
 def cross(left: jax.Array, right: jax.Array) -> jax.Array:
     """`left.T @ right` at full precision, with no transposed copy."""
-    if namespace(left, right) is np:
-        return left.T @ right
     # With rows sharded on Explicit axes, JAX must be told that every device gets the sum.
     split = [s for s in (jax.typeof(x).sharding for x in (left, right)) if any(s.spec)]
     whole = jax.NamedSharding(split[0].mesh, jax.P()) if split else None
@@ -55,18 +50,17 @@ def compensated_add(
 
 def safe_root(squares: jax.Array) -> jax.Array:
     """The square root, or 0 with derivative 0 at 0 and below. NaN stays NaN."""
-    xp = namespace(squares)
-    return xp.where(squares <= 0, 0, xp.sqrt(xp.where(squares <= 0, 1, squares)))
+    return jnp.where(squares <= 0, 0, jnp.sqrt(jnp.where(squares <= 0, 1, squares)))
 
 
 def power_of_two_scale(magnitude: jax.Array) -> jax.Array:
     """A factor that brings `magnitude` near 1 without rounding, and is never subnormal."""
-    limits, xp = np.finfo(magnitude.dtype), namespace(magnitude)
+    limits = np.finfo(magnitude.dtype)
     # Negate the exponent in the float's bits: XLA compiles this far faster than `frexp` and
     # `ldexp`.
-    bits = magnitude.view(f"int{limits.bits}")
+    bits = lax.bitcast_convert_type(magnitude, f"int{limits.bits}")
     bias, top = limits.maxexp - 1, 2 * limits.maxexp - 1
     exponent = (bits >> limits.nmant) & top
     ordinary = (exponent > 0) & (exponent < top)
-    opposite = xp.where(ordinary, xp.maximum(2 * bias - 1 - exponent, 1), bias).astype(bits.dtype)
-    return (opposite << limits.nmant).view(magnitude.dtype)
+    opposite = jnp.where(ordinary, jnp.maximum(2 * bias - 1 - exponent, 1), bias).astype(bits.dtype)
+    return lax.bitcast_convert_type(opposite << limits.nmant, magnitude.dtype)

@@ -21,6 +21,7 @@ from jaxsketch._estimates.precision import warn_if_also_imprecise
 from jaxsketch._estimates.row_space import empty_columns
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.inputs import as_matrix, require_finite
+from jaxsketch._linalg.lost_rank import mixed_rounding
 from jaxsketch._linalg.passes import column_magnitudes
 from jaxsketch._linalg.whitening import contradicts, whiten
 from jaxsketch._samplers.sparse_sign import sparse_sign
@@ -67,7 +68,11 @@ def _approximate(key: PRNGKeyArray, A: Matrix, log_delta: Array) -> tuple[Array,
     sketched = n > k
     probed = sketched and d > probes
 
-    white = whiten(sparse_sign(n, k, nonzeros=_NONZEROS).draw(sketch_key) @ A if sketched else A)
+    if sketched:
+        S = sparse_sign(n, k, nonzeros=_NONZEROS).draw(sketch_key)
+        white = whiten(S @ A, rounding=mixed_rounding(d, A.dtype))
+    else:
+        white = whiten(A)
     # A sketch has a zero column only if A has, or by cancellation, so this pass is rarely made.
     magnitudes = lax.cond(
         empty_columns(white).any(), lambda: column_magnitudes(A, None), lambda: jnp.ones(d, A.dtype)

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float
 from jaxsketch._core.precision import dot, power_of_two_scale
 from jaxsketch._core.types import Matrix
 from jaxsketch._linalg.derivatives import frozen
+from jaxsketch._linalg.lost_rank import default_rtol
 from jaxsketch._linalg.passes import Factor, transformed
 from jaxsketch._linalg.rows import map_blocks
-from jaxsketch._linalg.whitening import Whitening, default_rtol, whiten
+from jaxsketch._linalg.whitening import Whitening, whiten
 
 # Along a direction that whitening treats as null, B's norm is at most this many times the rank
 # cutoff.
@@ -63,9 +64,8 @@ def scores_against(space: RowSpace, A: Matrix, row_scale: Factor = None) -> Floa
 def full_transform(white: Whitening) -> Float[Array, "d d"]:
     """The whitening, with each null direction treated as a singular value at the rank cutoff."""
     d, dtype = len(white.factor), white.factor.dtype
-    unit_columns = white.factor / jnp.maximum(_column_norms(white), 0.5)
-    # The factor's first row is the leading singular pair, unless only zero columns are null.
-    leading = jnp.maximum(jnp.linalg.norm(unit_columns[0]), 1)
+    # The longest row of the factor stands for the largest singular value.
+    leading = jnp.maximum(jnp.linalg.norm(white.of_unit_columns, axis=1).max(), 1)
     return white.transform + white.null_space / (default_rtol(d, dtype) * leading)
 
 

@@ -5,14 +5,14 @@ order. It costs nothing until a derivative is asked for. Only its derivatives ar
 may also be a `custom_jvp` function that returns zeros.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxsketch._core.checks import is_traced
 from jaxsketch._core.settings import standard_settings
@@ -25,56 +25,16 @@ def frozen(tree: Value) -> Value:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def with_derivatives_of(twin: Callable[..., jax.Array], value: jax.Array, *args: Any) -> jax.Array:
+def with_derivatives_of(twin: Callable[..., Value], value: Value, *args: Any) -> Value:
     """`value`, with the derivatives of `twin(*args)`, which must not close over traced values."""
     if not is_traced(args):
         return value
-    leaves, structure = jax.tree.flatten(args)
-    shape, dtype, sharding = value.shape, value.dtype, jax.typeof(value).sharding
+    (values, layout), (leaves, structure) = jax.tree.flatten(value), jax.tree.flatten(args)
 
-    def placed(array: jax.Array) -> jax.Array:
-        # On Explicit axes, the sharding is part of the type that a tangent must have.
-        same = jax.typeof(array).sharding.spec == sharding.spec
-        return (
-            array
-            if same or not sharding.mesh.explicit_axes
-            else jax.sharding.reshard(array, sharding)
-        )
+    def rule(*leaves: Any) -> list[jax.Array]:
+        return jax.tree.leaves(twin(*jax.tree.unflatten(structure, leaves)))
 
-    @jax.custom_jvp
-    def change(leaves: list[Any]) -> jax.Array:
-        # This is 0, but reads every leaf, so that `vmap` batches it whenever it batches the rule.
-        empty = (jnp.asarray(leaf)[None][:0] for leaf in leaves)
-        return placed(jnp.full(shape, sum((part == part).sum() for part in empty), dtype))
-
-    @partial(change.defjvp, symbolic_zeros=True)
-    @standard_settings
-    def _(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-        (leaves,) = primals
-        moving = {i: t for i, t in enumerate(tangents[0]) if is_perturbation(t)}
-
-        def of_moving(moved: dict[int, Any]) -> jax.Array:
-            return twin(
-                *jax.tree.unflatten(structure, [moved.get(*at) for at in enumerate(leaves)])
-            )
-
-        if not moving:
-            return change(leaves), placed(jnp.zeros(shape, dtype))
-        _, tangent = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
-        return change(leaves), placed(tangent)
-
-    # Reverse mode through a scan strips the custom rules from its body, and a second derivative
-    # would then miss the twin. Rules survive inside a linear solve, so value + change is posed as
-    # the x of the symmetric system (x − s·change, s) = (value, 1), in which the change is 0.
-    def operator(unknowns: jax.Array) -> jax.Array:
-        s, x = unknowns
-        return jnp.stack([x - s * change(leaves), s])
-
-    def solve(_: object, target: jax.Array) -> jax.Array:
-        return target[::-1]
-
-    target = jnp.stack([frozen(value), jnp.ones_like(value)])
-    return lax.custom_linear_solve(operator, target, solve, symmetric=True)[1]
+    return jax.tree.unflatten(layout, _twinned.bind(*values, *leaves, rule=rule, count=len(values)))
 
 
 def with_value(value: jax.Array, expression: jax.Array) -> jax.Array:
@@ -86,3 +46,48 @@ def is_perturbation(tangent: Any) -> bool:
     """Whether a rule that takes symbolic zeros has to account for this tangent."""
     absent = tangent is None or isinstance(tangent, SymbolicZero)
     return not absent and tangent.dtype != jax.dtypes.float0
+
+
+@standard_settings
+def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, rule: Callable, count: int) -> tuple:
+    values, leaves = arrays[:count], arrays[count:]
+    moving = {i: t for i, t in enumerate(tangents[count:]) if not isinstance(t, ad.Zero)}
+    results = _twinned.bind(*values, *leaves, rule=rule, count=count)
+    if not moving:
+        return results, [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
+
+    def of_moving(moved: dict[int, Any]) -> list[jax.Array]:
+        return rule(*(moved.get(*at) for at in enumerate(leaves)))
+
+    found = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return results, list(map(_placed, found, values))
+
+
+def _placed(tangent: jax.Array, value: jax.Array) -> jax.Array:
+    """On Explicit axes, the sharding is part of the type that a tangent must have."""
+    sharding = jax.typeof(value).sharding
+    same = jax.typeof(tangent).sharding.spec == sharding.spec or not sharding.mesh.explicit_axes
+    return tangent if same else jax.sharding.reshard(tangent, sharding)
+
+
+def _batch(arrays: Sequence[Any], axes: Sequence[Any], *, rule: Callable, count: int) -> tuple:
+    # Mapping the identity puts the batch first, and broadcasts a value that lacks it.
+    values = jax.vmap(lambda *arrays: arrays[:count], tuple(axes))(*arrays)
+    size = len(values[0])
+    mapped = jax.vmap(rule, tuple(axes[count:]), axis_size=size)
+    return _twinned.bind(*values, *arrays[count:], rule=mapped, count=count), [0] * count
+
+
+def _values(*operands: Any, rule: Callable, count: int) -> Sequence[Any]:
+    return operands[:count]
+
+
+# A primitive, since reverse mode through a scan strips custom rules from its body, and a second
+# derivative would then miss the twin.
+_twinned = Primitive("jaxsketch_twin")
+_twinned.multiple_results = True
+_twinned.def_impl(_values)
+_twinned.def_abstract_eval(_values)
+mlir.register_lowering(_twinned, lambda _, *operands, rule, count: operands[:count])
+ad.primitive_jvps[_twinned] = _jvp
+batching.primitive_batchers[_twinned] = _batch

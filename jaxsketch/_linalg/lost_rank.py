@@ -6,11 +6,9 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from jaxsketch._core.host import namespace
 from jaxsketch._core.lost_precision import LIMIT
 from jaxsketch._core.precision import dot
 from jaxsketch._core.types import Matrix
-from jaxsketch._linalg.on_disk import run_pass
 from jaxsketch._linalg.passes import Factor
 from jaxsketch._linalg.rows import fold_blocks
 from jaxsketch._linalg.sparse import SparseMatrix
@@ -23,12 +21,17 @@ _INVOLVED = 0.01  # A column's least share in the null space, if it is part of a
 
 
 def default_rtol(d: int, dtype: DTypeLike) -> float:
-    """The rank cutoff. Rounding a matrix with unit columns moves its singular values by √d·ε."""
+    """A generous allowance for rounding, which moves unit columns' singular values by √d·ε."""
     return 4 * d**0.5 * float(jnp.finfo(dtype).eps)
 
 
+def mixed_rounding(d: int, dtype: DTypeLike) -> float:
+    """`rounding_level` for a sketch, in which each entry may be a long sum."""
+    return 2 * default_rtol(d, dtype)
+
+
 def rounding_level(d: int, dtype: DTypeLike) -> float:
-    """What rounding leaves of an exact dependency among d columns of unit norm, at most."""
+    """The rank cutoff: the most that rounding leaves of a dependency among d unit columns."""
     return (2 + d**0.5) * float(jnp.finfo(dtype).eps)
 
 
@@ -38,25 +41,19 @@ def loses_digits(condition: Array) -> Array:
 
 
 def contradicts_null_space(
-    A: Matrix, weights: Factor, column_scale: Array, null_space: Array, condition: Array
+    A: Matrix, row_scale: Factor, column_scale: Array, null_space: Array, condition: Array
 ) -> Array:
     """Whether A shows that a whitening dropped a real direction. It takes one pass of O(nd).
 
     An exact dependency holds in each row on its own, however short or light, whereas a Gram matrix
     sees only the heavy rows. Nor does it see a column's variation beside a large offset.
     """
-    xp, d = namespace(null_space), A.shape[1]
-    # Probe with a random combination of the null vectors, so that none of them cancels.
-    probe = dot(null_space, xp.asarray(np.random.default_rng(0).uniform(1, 2, d), A.dtype))
-    found = run_pass(_extremes, A, weights, column_scale, probe / xp.linalg.norm(probe))
-    involved = xp.square(null_space).sum(axis=1) > _INVOLVED**2
+    d = A.shape[1]
+    # Probe with an irregular combination of the null vectors, so that none of them cancels.
+    probe = dot(null_space, jnp.asarray(1.5 + np.sin(np.arange(d) ** 2.0 + 1) / 2, A.dtype))
+    found = _extremes(A, row_scale, column_scale, probe / jnp.linalg.norm(probe))
+    involved = jnp.square(null_space).sum(axis=1) > _INVOLVED**2
     return strays(found[0], d, condition) | (involved & _swamped_columns(found)).any()
-
-
-def has_swamped_column(A: Matrix, weights: Factor) -> Array:
-    """Whether a column varies, but too little beside its offset, in the rows of positive weight."""
-    ones = np.ones(A.shape[1], A.dtype)
-    return _swamped_columns(run_pass(_extremes, A, weights, ones, 0 * ones)).any()
 
 
 def _swamped_columns(extremes: Array) -> Array:
@@ -84,14 +81,14 @@ def _extremes(A: Matrix, *operands: Factor) -> Array:
     return _extremes_by_blocks(A, *operands)
 
 
-def _extremes_by_blocks(A: Matrix, weights: Factor, column_scale: Factor, probe: Factor) -> Array:
+def _extremes_by_blocks(A: Matrix, row_scale: Factor, column_scale: Factor, probe: Factor) -> Array:
     lowest = jnp.full(A.shape[1], -jnp.inf, A.dtype)
     start, step = (jnp.zeros((), A.dtype), lowest, lowest), Partial(_widen, column_scale, probe)
-    return jnp.hstack(fold_blocks(A, step, start, weights, merge="max"))
+    return jnp.hstack(fold_blocks(A, step, start, row_scale, merge="max"))
 
 
-def _widen(column_scale: Array, probe: Array, carry: tuple, block: Array, weights: Factor) -> tuple:
-    counted = True if weights is None else weights[:, None] > 0
+def _widen(column_scale: Array, probe: Array, carry: tuple, block: Array, scale: Factor) -> tuple:
+    counted = True if scale is None else scale[:, None] != 0
     rows = jnp.where(counted, block, 0) * column_scale
     rows /= jnp.maximum(jnp.abs(rows).max(axis=1, keepdims=True), jnp.finfo(rows.dtype).tiny)
     lengths = jnp.maximum(jnp.square(rows).sum(axis=1), 1)

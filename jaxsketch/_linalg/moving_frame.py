@@ -7,14 +7,15 @@ the rank stays constant, A times the frozen basis still spans A's column space.
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxsketch._core.precision import cross, dot
 from jaxsketch._core.pytree import Pytree
 from jaxsketch._core.types import Matrix
 from jaxsketch._linalg.derivatives import with_derivatives_of, with_value
+from jaxsketch._linalg.factorisations import cholesky_solved, singular_triples
+from jaxsketch._linalg.lost_rank import default_rtol
 from jaxsketch._linalg.rows import matmul
-from jaxsketch._linalg.whitening import Whitening, default_rtol
+from jaxsketch._linalg.whitening import Whitening
 
 
 class MovingFrame(Pytree):
@@ -63,7 +64,7 @@ class MovingFrame(Pytree):
         null = null * (white.column_scale / white.column_scale.max())[:, None]
         largest = lax.stop_gradient(jnp.abs(null).max(axis=0))
         null = null / jnp.where(largest > 0, largest, 1)
-        _, sizes, right = jnp.linalg.svd(lax.stop_gradient(null))
+        _, sizes, right = singular_triples(lax.stop_gradient(null))
         used = sizes > len(sizes) * eps * sizes[0]
         null = dot(null, right.T * jnp.where(used, 1 / sizes, 0))
         null, basis = orthonormalize(null, cross(null, null), used), self.in_own_units(basis)
@@ -72,8 +73,7 @@ class MovingFrame(Pytree):
 
 def orthonormalize(basis: Array, gram: Array, used: Array) -> Array:
     """Recombine the `used` columns, the others being zero, so that their Gram matrix becomes I."""
-    lower = jnp.linalg.cholesky(gram + jnp.diag(~used).astype(gram.dtype))
-    return solve_triangular(lower, basis.T, lower=True).T
+    return cholesky_solved(gram + jnp.diag(~used).astype(gram.dtype), basis.T).T
 
 
 def scale_rows(weights: Array | None, rows: Array) -> Array:

@@ -1,7 +1,7 @@
 """A matrix that stays in its file, and visits the device one block of rows at a time."""
 
 import dataclasses
-import functools
+import inspect
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -10,11 +10,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsketch._core.arrays import as_real
 from jaxsketch._core.checks import is_traced, nan_unless
-from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import to_host
 from jaxsketch._core.precision import compensated_add
 from jaxsketch._core.progress import progress_bar
 from jaxsketch._core.types import Matrix
@@ -65,17 +64,23 @@ def compiled_for(A: Matrix, jitted: Any) -> Callable[..., Any]:
     def directly(*arguments: Any) -> Any:
         assert isinstance(A, DiskMatrix)
         _require_direct_call(A, arguments)
-        return jitted.__wrapped__(*arguments)
+        return inspect.unwrap(jitted)(*arguments)
 
     return directly if isinstance(A, DiskMatrix) else jitted
 
 
-def run_pass(function: Callable[..., Value], A: Matrix, *arguments: object) -> Value:
-    """`function(A, *arguments)`, compiled. The result is NumPy's unless traced."""
-    return to_host(compiled_for(A, _jitted(function))(A, *arguments))
+def control_flow_for(A: Matrix) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """`lax.cond` and `lax.while_loop`, or Python's own around passes that the host drives."""
 
+    def cond(condition: Any, if_true: Callable[[], Value], if_false: Callable[[], Value]) -> Value:
+        return if_true() if condition else if_false()
 
-_jitted = functools.cache(lean_jit)
+    def while_loop(going: Callable[[Value], Any], body: Callable, state: Value) -> Value:
+        while going(state):
+            state = body(state)
+        return state
+
+    return (cond, while_loop) if isinstance(A, DiskMatrix) else (lax.cond, lax.while_loop)
 
 
 @fold_blocks.register

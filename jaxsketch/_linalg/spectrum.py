@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxsketch._core.checks import nan_unless
 from jaxsketch._core.settings import standard_settings
+from jaxsketch._linalg.factorisations import eigenvalues
 from jaxsketch._native.primitive import run_kernel
 
 # Above this size, LAPACK on one matrix at a time beats elimination across a batch on the CPU.
@@ -23,11 +24,9 @@ def pad_spectrum(G: jax.Array, rank: jax.Array) -> jax.Array:
     return G + jnp.diag(jnp.where(unused, jnp.where(rank > 0, G[0, 0], 1), 0))
 
 
-def extreme_eigenvalues(G: jax.Array) -> jax.Array:
-    """(λ_min, λ_max), or NaN if G is not finite."""
-    finite = jnp.isfinite(G).all()
-    spectrum = jnp.linalg.eigvalsh(jnp.where(finite, G, 0))
-    return nan_unless(finite, jnp.stack([spectrum[0], spectrum[-1]]))
+def extreme_eigenvalues(G: jax.Array, rank: jax.Array | None = None) -> jax.Array:
+    """(λ_min, λ_max) of G, or of its first `rank` dimensions. NaN if G is not finite."""
+    return run_kernel("extreme_eigenvalues", _ends_of_the_spectrum, [G, rank], (2,))
 
 
 def eigenvalues_between(G: jax.Array, low: ArrayLike, high: ArrayLike | None) -> jax.Array:
@@ -52,6 +51,14 @@ def is_positive_definite(matrix: jax.Array) -> jax.Array:
 def solve_positive_definite(G: jax.Array, C: jax.Array) -> jax.Array:
     """G⁻¹C for a matrix C, or NaN unless G is positive definite. Never calls LAPACK on a batch."""
     return run_kernel("solve_positive_definite", _solve_by_elimination, [G, C], C.shape)
+
+
+@standard_settings
+def _ends_of_the_spectrum(G: jax.Array, rank: jax.Array | None) -> jax.Array:
+    G = G if rank is None else pad_spectrum(G, rank)
+    finite = jnp.isfinite(G).all()
+    spectrum = eigenvalues(jnp.where(finite, G, 0))
+    return nan_unless(finite, jnp.stack([spectrum[0], spectrum[-1]]))
 
 
 @standard_settings

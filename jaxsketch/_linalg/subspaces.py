@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsketch._core.checks import nan_unless
 from jaxsketch._core.precision import cross, dot
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._linalg.derivatives import with_derivatives_of, with_value
+from jaxsketch._linalg.factorisations import eigenpairs
 from jaxsketch._linalg.moving_frame import orthonormalize
+from jaxsketch._linalg.spectrum import extreme_eigenvalues
 
 
 def leading_subspace(
@@ -61,20 +62,14 @@ def _tilt_rule(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     return tilt, lax.custom_linear_solve(linearized, -push, divide, divide)
 
 
-def singular_values(matrix: jax.Array) -> jax.Array:
-    """In descending order, or NaN if the matrix is not finite, on which LAPACK may never return."""
-    finite = jnp.isfinite(matrix).all()
-    return nan_unless(finite, jnp.linalg.svd(jnp.where(finite, matrix, 0), compute_uv=False))
-
-
 def spectral_norm(matrix: jax.Array) -> jax.Array:
-    """‖matrix‖₂ for a finite symmetric matrix. At a tie the derivative is a subgradient."""
-    value = jnp.abs(jnp.linalg.eigvalsh(lax.stop_gradient(matrix))).max()
+    """‖matrix‖₂ for a symmetric matrix, or NaN. At a tie the derivative is a subgradient."""
+    value = jnp.abs(extreme_eigenvalues(lax.stop_gradient(matrix))).max()
     return with_derivatives_of(_spectral_norm_twin, value, matrix)
 
 
 def _spectral_norm_twin(matrix: jax.Array) -> jax.Array:
-    spectrum, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
+    spectrum, vectors = eigenpairs(lax.stop_gradient(matrix))
     order = jnp.argsort(-jnp.abs(spectrum))
     spectrum, vectors = spectrum[order], vectors[:, order]
     rotated = cross(vectors, dot(matrix, vectors))

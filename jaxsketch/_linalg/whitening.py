@@ -5,54 +5,34 @@ improved until the Gram matrix of A·W is, and the Cholesky factor then finishes
 well-conditioned A takes one pass. Each further pass resolves singular values √ε times smaller,
 and because A·W is recomputed from A, the error is of order κ·ε as with QR, not κ²·ε.
 Only Gram matrices are asked of A, so any kind of matrix that can be read in blocks will do.
-In a direct call only those passes are compiled, and the d×d work between them is NumPy's.
+For a plain array on the CPU, one kernel does all of it.
 
-Source: Fukaya and others, arXiv:1809.11085. In place of their shift, the passes before the last use
-an eigendecomposition with a floor under its eigenvalues, which also reveals the rank.
+Source: Fukaya and others, arXiv:1809.11085. In place of their shift, each pass's factorisation
+pivots and stops at what it cannot resolve, which also reveals the rank.
 """
 
-import contextlib
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, ShapeDtypeStruct
 from jax.tree_util import Partial
 
-from jaxsketch._core.blas_threads import one_blas_thread
-from jaxsketch._core.checks import is_traced
 from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.control_flow import cond, while_loop
-from jaxsketch._core.host import (
-    beside,
-    is_known,
-    jit_unless_direct,
-    namespace,
-    on_host_if_direct,
-    to_host,
-)
-from jaxsketch._core.precision import cross, dot, power_of_two_scale
+from jaxsketch._core.precision import power_of_two_scale
+from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
 from jaxsketch._linalg.derivatives import frozen
-from jaxsketch._linalg.factorisations import cholesky, finite_part, triangular_inverse
+from jaxsketch._linalg.elimination import Estimate, first_guess, improved
 from jaxsketch._linalg.lazy import map_lazily
-from jaxsketch._linalg.lost_rank import (
-    contradicts_null_space,
-    default_rtol,
-    loses_digits,
-    rounding_level,
-)
-from jaxsketch._linalg.on_disk import run_pass
+from jaxsketch._linalg.lost_rank import contradicts_null_space, loses_digits, rounding_level
+from jaxsketch._linalg.on_disk import compiled_for, control_flow_for
 from jaxsketch._linalg.passes import Factor, column_magnitudes, gram, transformed
-from jaxsketch._linalg.singular_estimates import (
-    Estimate,
-    first_estimate,
-    judge,
-    kept_part,
-    rebalance,
-)
+from jaxsketch._native.primitive import run_operation
 
-_MAX_EXTRA_PASSES = 5
-_ONE_THREAD_COLUMNS = 1024
+_MOST_PASSES = 6
 
 
 class Whitening(NamedTuple):
@@ -65,175 +45,158 @@ class Whitening(NamedTuple):
     digits may be lost to the precision, and `lost_rank` that a real direction surely was.
     """
 
-    column_scale: jax.Array
-    transform: jax.Array
-    factor: jax.Array
-    null_space: jax.Array
-    rank: jax.Array
-    condition: jax.Array
-    valid: jax.Array
-    lost_rank: jax.Array
-    imprecise: jax.Array
+    column_scale: Array
+    transform: Array
+    factor: Array
+    null_space: Array
+    rank: Array
+    condition: Array
+    valid: Array
+    lost_rank: Array
+    imprecise: Array
 
     @property
-    def kept(self) -> jax.Array:
+    def kept(self) -> Array:
         """Which columns of `transform` are in use."""
-        return namespace(self.rank).arange(self.transform.shape[1]) < self.rank
+        return self.rank > np.arange(self.transform.shape[1], dtype=np.int32)
+
+    @property
+    def of_unit_columns(self) -> Array:
+        """`factor`, with each column that is not zero at norm 1."""
+        norms = jnp.linalg.norm(self.factor, axis=0)
+        return self.factor / jnp.where(norms > 0, norms, 1)
+
+    @staticmethod
+    def like(A: Matrix) -> "Whitening":
+        """The shapes and dtypes of a whitening of A."""
+        d = A.shape[1]
+        shapes = [(d,), *[(d, d)] * 3, *[()] * 5]
+        dtypes = [*[A.dtype] * 4, np.int32, A.dtype, *[np.bool_] * 3]
+        return Whitening(*map(ShapeDtypeStruct, shapes, dtypes))  # type: ignore[arg-type]
 
 
 def whiten(
     A: Matrix,
-    weights: jax.Array | None = None,
-    ridge: jax.Array | float | None = None,
-    rtol: jax.Array | float | None = None,
+    weights: Factor = None,
+    ridge: Array | None = None,
+    *,
+    row_scale: Factor = None,
+    rounding: float | None = None,
 ) -> Whitening:
-    """Whiten AᵀWA + λI. The result is a constant to differentiation, and NumPy's unless traced.
+    """Whiten AᵀWA + λI, where W is given by `weights` or by its root, `row_scale`.
 
-    Singular values are those of the matrix with unit columns, so units do not affect the rank.
+    Singular values are those of the matrix with unit columns, so units do not affect the rank. A
+    matrix that was itself computed, such as a Gram factor, states the `rounding` that it carries,
+    and its rows are then no evidence of lost rank. The result is a constant to differentiation.
     """
-    with one_blas_thread() if A.shape[1] <= _ONE_THREAD_COLUMNS else contextlib.nullcontext():
-        return _whiten(A, weights, ridge, rtol)
+    A, weights, ridge, row_scale = frozen((A, weights, ridge, row_scale))
+    row_scale = row_scale if weights is None else jnp.sqrt(weights)
+    stated = None if rounding is None else np.asarray(rounding, A.dtype)
+    if isinstance(A, jax.Array):
+        return run_operation("whiten", _by_passes, (A, row_scale, ridge, stated), Whitening.like(A))
+    return compiled_for(A, _by_passes)(A, row_scale, ridge, stated)
 
 
-@np.errstate(all="ignore")
-def _whiten(
-    A: Matrix, weights: Factor, ridge: jax.Array | float | None, rtol: jax.Array | float | None
+@standard_settings
+@lean_jit
+def _by_passes(
+    A: Matrix, row_scale: Factor, ridge: Array | None, stated: Array | None
 ) -> Whitening:
     d, dtype = A.shape[1], A.dtype
-    A, weights, ridge, rtol = frozen((A, weights, ridge, rtol))
-    row_scale = row_scale_of(weights)
-    raw, ridge, rtol = to_host((run_pass(gram, A, row_scale, None, None), ridge, rtol))
-    xp = namespace(raw, ridge, rtol)
-    root_ridge = xp.sqrt(xp.asarray(0 if ridge is None else ridge, dtype))
-    chosen, rtol = rtol is not None, default_rtol(d, dtype) if rtol is None else rtol
-    cutoff = xp.maximum(xp.asarray(rtol, dtype), 2 * np.finfo(dtype).eps)
+    cond, while_loop = control_flow_for(A)
+    rounding = dtype.type(rounding_level(d, dtype)) if stated is None else stated
 
-    def with_ridge(matrix: jax.Array, scale: jax.Array, transform: Factor = None) -> jax.Array:
-        if ridge is None or is_known(ridge == 0):
-            return matrix
-        if transform is None:
-            # For one column XLA turns (0·scale)² into 0·scale², which is NaN if that overflows.
-            return matrix + xp.diag(xp.where(root_ridge == 0, 0, (root_ridge * scale) ** 2))
-        ridge_rows = (root_ridge * scale)[:, None] * transform
-        return matrix + cross(ridge_rows, ridge_rows)
+    def safe_scale(in_range: Array | bool = False) -> Array:
+        sizes = column_magnitudes(A, row_scale)
+        sizes = sizes if ridge is None else jnp.maximum(sizes, jnp.sqrt(ridge))
+        return jnp.where((in_range | (sizes == 0)).all(), 1, power_of_two_scale(sizes))
 
-    def measure(scale: jax.Array, transform: Factor) -> jax.Array:
-        return with_ridge(run_pass(gram, A, row_scale, scale, transform), scale, transform)
+    def measure(estimate: Estimate) -> Array:
+        return gram(A, row_scale, estimate.column_scale, estimate.directions)
 
-    def measure_rescaled() -> tuple[jax.Array, jax.Array]:
-        magnitudes = run_pass(column_magnitudes, A, row_scale)
-        scale = power_of_two_scale(xp.maximum(magnitudes, root_ridge))
-        return scale, measure(scale, None)
+    if isinstance(A, jax.Array):  # Two more products buy a program with a single pass in it.
+        scale, next_gram = safe_scale(), measure
+    else:
+        raw = gram(A, row_scale, None, None)
+        in_range = _in_safe_range(raw.diagonal() + (0 if ridge is None else ridge))
+        scale = cond(in_range.all(), lambda: jnp.ones(d, dtype), partial(safe_scale, in_range))
 
-    ones = xp.ones(d, dtype)
-    raw = with_ridge(xp.asarray(raw), ones)
-    scale, first = cond(_in_safe_range(raw), lambda: (ones, raw), measure_rescaled)
-    valid = xp.isfinite(first).all()
-    unit, estimate = first_estimate(xp.where(valid, first, xp.eye(d, dtype=dtype)), cutoff)
+        def next_gram(estimate: Estimate) -> Array:
+            known = (estimate.passes == 0) & (scale == 1).all()
+            return cond(known, lambda: raw, partial(measure, estimate))
 
-    def improve(estimate: Estimate) -> Estimate:
-        directions, sizes = rebalance(estimate)
-        measured = measure(scale, unit[:, None] * directions / sizes)
-        return judge(directions, sizes, measured, cutoff, estimate.passes + 1)
-
-    estimate = while_loop(lambda e: ~e.settled & (e.passes < _MAX_EXTRA_PASSES), improve, estimate)
-    white = _finish(estimate, scale, unit, valid)
-    if chosen:  # The caller's own rtol truncates on purpose, so no rank counts as lost.
-        return white._replace(lost_rank=xp.bool_(False), imprecise=loses_digits(white.condition))
-    # After one pass, all that was dropped is columns of zeros.
-    lost = contradicts(A, white, weights, estimate.passes > 0)
-    return white._replace(lost_rank=white.lost_rank | lost, imprecise=white.imprecise | lost)
-
-
-def row_scale_of(weights: Factor) -> Factor:
-    """√weights, as the passes take them."""
-    if weights is None:
-        return None
-    weights = on_host_if_direct(frozen(weights))
-    return namespace(weights).sqrt(weights)
+    white = _finished(
+        while_loop(
+            lambda estimate: ~estimate.settled & (estimate.passes < _MOST_PASSES),
+            lambda estimate: improved(estimate, next_gram(estimate), ridge, rounding),
+            first_guess(scale),
+        )
+    )
+    if stated is not None:
+        return white
+    lost = contradicts(A, white, row_scale)
+    return white._replace(lost_rank=lost, imprecise=white.imprecise | lost)
 
 
 def contradicts(
-    A: Matrix, white: Whitening, weights: jax.Array | None = None, needed: jax.Array | bool = True
-) -> jax.Array:
+    A: Matrix, white: Whitening, row_scale: Factor = None, needed: Array | bool = True
+) -> Array:
     """Whether the rows of A do not bear out the null space of a whitening of it, or of a sketch."""
 
-    def check() -> jax.Array:
+    def check() -> Array:
         parts = white.column_scale, white.null_space, white.condition
-        return contradicts_null_space(A, weights, *parts)
+        return contradicts_null_space(A, row_scale, *parts)
 
-    return cond(needed & (white.rank < A.shape[1]), check, lambda: namespace(white).bool_(False))
+    deficient = needed & (white.rank < A.shape[1])
+    return control_flow_for(A)[0](deficient, check, lambda: jnp.zeros_like(deficient))
 
 
 def orthonormal_basis(A: Matrix) -> tuple[Matrix, Whitening]:
     """An n×d basis U of A's column space, zero beyond the rank, and A's whitening.
 
     U is orthonormal to rounding however ill conditioned A is, since any error there would be read
-    as distortion. So it may differ from A·W by κ·ε. It is formed only if A is a plain array.
+    as distortion. So it may differ from A·W by κ·ε. It is formed only if A is a plain array. Both
+    are constants to differentiation.
     """
-    white = whiten(A)
+    A = frozen(A)
+    if not isinstance(A, jax.Array):
+        return _polished_basis(A)
+    like = ShapeDtypeStruct(A.shape, A.dtype), Whitening.like(A)
+    return run_operation("orthonormal_basis", _polished_basis, [A], like)
+
+
+@standard_settings
+def _polished_basis(A: Matrix) -> tuple[Matrix, Whitening]:
+    white, d = whiten(A), A.shape[1]
     U = _times(A, white.column_scale, white.transform)
-    _, polish = _cholesky_and_whitener(run_pass(gram, U, None, None, None), white.kept)
-    # A scale of ones lets the second product share the compilation of the first.
-    return _times(U, namespace(polish).ones_like(polish[0]), polish), white
+    start = first_guess(np.ones(d, A.dtype))._replace(rank=white.rank, passes=np.int32(1))  # type: ignore[arg-type]
+    rounding = A.dtype.type(rounding_level(d, A.dtype))
+    polish = improved(start, gram(U, None, None, None), None, rounding)
+    return _times(U, None, jnp.where(white.kept, polish.directions, 0)), white
 
 
-def _times(A: Matrix, column_scale: jax.Array, transform: jax.Array) -> Matrix:
-    if isinstance(A, jax.Array):
-        return _compiled_product(A, None, column_scale, transform)
-    factors = {"row_scale": None, "column_scale": column_scale, "transform": transform}
-    return map_lazily(A, Partial(transformed, **beside(A, factors)))
+def _times(A: Matrix, column_scale: Factor, transform: Array) -> Matrix:
+    product = Partial(transformed, row_scale=None, column_scale=column_scale, transform=transform)
+    return product(A) if isinstance(A, jax.Array) else map_lazily(A, product)
 
 
-_compiled_product = lean_jit(transformed)
+def _in_safe_range(squares: Array) -> Array:
+    """For each column, whether no square that matters can have overflowed or underflowed."""
+    limit = float(np.finfo(squares.dtype).max) ** 0.5
+    return (squares > 1 / limit) & (squares < limit)
 
 
-def _in_safe_range(raw: jax.Array) -> jax.Array:
-    """Whether no square that matters can have overflowed or underflowed."""
-    squares, limit = raw.diagonal(), float(np.finfo(raw.dtype).max) ** 0.5
-    return ((squares > 1 / limit) & (squares < limit)).all()
-
-
-@jit_unless_direct
-def _finish(estimate: Estimate, scale: jax.Array, unit: jax.Array, valid: jax.Array) -> Whitening:
-    xp = namespace(estimate)
-    directions, sizes, kept = estimate.directions, estimate.sizes, estimate.kept
-    lower, whitener = _cholesky_and_whitener(estimate.gram, kept)
-    # The power of two in each column's norm is exact, so it can join the column scale.
-    exact = power_of_two_scale(1 / unit)
-    exact = xp.where(scale * exact >= np.finfo(scale.dtype).tiny, exact, 1)
-    rest = (unit / exact)[:, None]
-    if is_known(estimate.unturned):
-        transform, factor = rest * whitener, (lower / rest).T
-    else:
-        transform = dot(rest * directions / sizes, whitener)
-        factor = cross(lower * kept, (directions * sizes / rest).T)
-    valid = valid & xp.isfinite(transform).all()
-    # Orthogonalise each dropped direction against the kept ones, by the last Gram matrix. The Schur
-    # complement is what remains, and more of it than rounding explains means lost rank.
-    rank = kept.sum(dtype=np.int32)
-    last = slice(0 if is_traced(rank) else rank, None)
-    lean = cross(whitener, estimate.gram[:, last])
-    left = (xp.diag(estimate.gram)[last] - xp.square(lean).sum(axis=0)) * sizes[last] ** 2
-    excess = (
-        xp.where(kept[last], 0, left).max(initial=0) / rounding_level(len(kept), left.dtype) ** 2
-    )
-    null = rest * directions[:, last] - dot(finite_part(transform), lean * sizes[last])
-    null_space = xp.pad(xp.where(kept[last], 0, null), ((0, 0), (last.start, 0)))
-    no_gap = loses_digits(estimate.condition)
+@lean_jit
+def _finished(estimate: Estimate) -> Whitening:
+    kept = np.arange(len(estimate.norms), dtype=np.int32) < estimate.rank
     return Whitening(
-        column_scale=scale * exact,
-        transform=xp.where(valid, transform, np.nan),
-        factor=factor,
-        null_space=null_space,
-        rank=rank,
+        column_scale=estimate.column_scale,
+        transform=jnp.where(estimate.valid, jnp.where(kept, estimate.directions, 0), np.nan),
+        factor=jnp.where(kept[:, None], estimate.factor, 0),
+        null_space=jnp.where(kept, 0, estimate.directions),
+        rank=estimate.rank,
         condition=estimate.condition,
-        valid=valid,
-        lost_rank=no_gap & (excess > 1 / 4),
-        imprecise=no_gap | (excess > 1),
+        valid=estimate.valid,
+        lost_rank=jnp.zeros_like(estimate.valid),
+        imprecise=loses_digits(estimate.condition) | ~estimate.settled,
     )
-
-
-def _cholesky_and_whitener(matrix: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
-    lower = cholesky(kept_part(matrix, kept))
-    return lower, (triangular_inverse(lower, lower=True) * kept).T

@@ -18,9 +18,10 @@ from jaxsketch._core.precision import cross, dot
 from jaxsketch._core.pytree import static
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
+from jaxsketch._linalg.factorisations import orthonormal_factor
 from jaxsketch._linalg.rows import block_rows, fold_blocks
 from jaxsketch._linalg.whitening import whiten
-from jaxsketch._native.primitive import one_at_a_time, run_kernel
+from jaxsketch._native.primitive import run_kernel
 from jaxsketch._samplers.gram_parts import GramPart
 from jaxsketch._samplers.laws import Law
 from jaxsketch._samplers.protocol import Grams, SizedSampler
@@ -32,7 +33,6 @@ Entries = Literal["normal", "signs"]
 _MOST_TILE_ENTRIES = 2**24
 _LEAST_TILE_ROWS = 256  # With fewer, adding each tile's product to the total is most of the work.
 _normals = normals  # Pickles of format 1 refer to the function by this name.
-_qr = one_at_a_time(standard_settings(jnp.linalg.qr))
 
 
 class GeneratedSketch(Sketch):
@@ -198,7 +198,7 @@ def _generated(key: PRNGKeyArray, entries: Entries, shape: tuple[int, int]) -> G
 def _triangular_factor(C: Matrix) -> Array:
     """A small R with RᵀR = CᵀC."""
     if isinstance(C, jax.Array):
-        return cross(_qr(C)[0], C)
+        return cross(orthonormal_factor(C), C)
     white = whiten(C)
     return white.factor / white.column_scale
 

@@ -1,22 +1,25 @@
 """How far a sketch is from preserving every norm in A's column space."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsketch._core.checks import nan_unless
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.long_products import gram_matrix
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
 from jaxsketch._core.precision import dot
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
-from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
+from jaxsketch._linalg.derivatives import frozen, with_derivatives_of, with_value
 from jaxsketch._linalg.implicit import ImplicitMatrix, condensed, has_gram_factor
 from jaxsketch._linalg.inputs import as_matrix, require_finite
 from jaxsketch._linalg.moving_frame import MovingFrame
+from jaxsketch._linalg.spectrum import extreme_eigenvalues
 from jaxsketch._linalg.subspaces import spectral_norm
 from jaxsketch._linalg.whitening import orthonormal_basis
+from jaxsketch._native.primitive import run_kernel
+from jaxsketch._samplers.gram_parts import GramPart
 from jaxsketch._samplers.sketch import Sketch, as_sketch
 from jaxsketch._scores.implicit import scores_from_factor
 
@@ -44,21 +47,28 @@ def distortion(S: Sketch | ArrayLike, A: MatrixLike) -> Float[Array, ""]:
     return value
 
 
-@jax.jit
+@lean_jit
 def _distortion(S: Sketch, A: Matrix) -> tuple[Array, Array, Array]:
     short = condensed(A)
     if isinstance(A, ImplicitMatrix) and has_gram_factor(A):
         scores, white = scores_from_factor(frozen(A), jnp.asarray(frozen(short)))
         U: Matrix = scores.basis
     else:
-        U, white = orthonormal_basis(frozen(A))
-    frame = MovingFrame(white, short)
-    rows = with_derivatives_of(_sketched_basis_twin, frozen(S)._apply(U), S, A, frame)
-    error = gram_matrix(rows) - jnp.diag(white.kept).astype(U.dtype)
-    finite = jnp.isfinite(error).all()
-    value = nan_unless(white.valid & finite, spectral_norm(jnp.where(finite, error, 0)))
+        U, white = orthonormal_basis(A)
+    G = frozen(S)._gram(U, GramPart())
+    value = run_kernel("distortion", _farthest_from_one, (G, white.rank), ())
+    value = with_derivatives_of(_twin, value, S, A, MovingFrame(white, short), G)
     return value, white.valid, white.imprecise
 
 
-def _sketched_basis_twin(S: Sketch, A: Matrix, frame: MovingFrame) -> Array:
-    return dot(S._apply(A), frame.in_own_units(frame.transform()))
+@standard_settings
+def _farthest_from_one(G: Array, rank: Array) -> Array:
+    low, high = extreme_eigenvalues(G, rank)
+    return jnp.maximum(1 - low, high - 1)
+
+
+def _twin(S: Sketch, A: Matrix, frame: MovingFrame, G: Array) -> Array:
+    rows = dot(S._apply(A), frame.in_own_units(frame.transform()))
+    error = with_value(G, gram_matrix(rows)) - jnp.diag(frame.white.kept).astype(G.dtype)
+    finite = jnp.isfinite(error).all()
+    return nan_unless(finite, spectral_norm(jnp.where(finite, error, 0)))

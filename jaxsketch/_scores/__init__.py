@@ -1,5 +1,5 @@
 """Exact leverage scores."""
 
-from jaxsketch._scores.exact import coherence, leverage_scores
+from jaxsketch._scores.exact import ScoreInfo, coherence, leverage_scores
 
-__all__ = ["coherence", "leverage_scores"]
+__all__ = ["ScoreInfo", "coherence", "leverage_scores"]

@@ -5,10 +5,8 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import beside, jit_unless_direct
 from jaxsketch._core.lost_precision import warn_if_imprecise
 from jaxsketch._core.types import Matrix
-from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.inputs import require_finite
 from jaxsketch._linalg.passes import squared_row_norms
 from jaxsketch._linalg.sharded import replicated
@@ -32,12 +30,8 @@ def basis_of(A: Matrix) -> Basis:
     return basis
 
 
-@jit_unless_direct
-def _basis(A: Matrix) -> tuple[Basis, Array]:
-    U, white = orthonormal_basis(frozen(A))
-    return Basis(U, _row_norms(U), *beside(A, (white.rank, white.imprecise))), white.valid
-
-
 @lean_jit
-def _row_norms(U: Matrix) -> Float[Array, " n"]:
-    return replicated(squared_row_norms(U, None, None, None))
+def _basis(A: Matrix) -> tuple[Basis, Array]:
+    U, white = orthonormal_basis(A)
+    scores = replicated(squared_row_norms(U, None, None, None))
+    return Basis(U, scores, white.rank, white.imprecise), white.valid

@@ -1,7 +1,6 @@
 """The derivatives of leverage scores in the matrix, the weights and the ridge."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, reduce
 from typing import cast
 
@@ -13,25 +12,27 @@ from jaxtyping import PyTree
 from jaxsketch._core.pieces import even_piece
 from jaxsketch._core.precision import cross, dot
 from jaxsketch._core.settings import standard_settings
-from jaxsketch._linalg.derivatives import frozen, is_perturbation, with_derivatives_of
+from jaxsketch._linalg.derivatives import is_perturbation, with_derivatives_of
+from jaxsketch._linalg.factorisations import singular_triples
 from jaxsketch._linalg.moving_frame import MovingFrame, orthonormalize, scale_rows
 from jaxsketch._linalg.rows import block_rows
 from jaxsketch._linalg.subspaces import leading_subspace
-from jaxsketch._linalg.whitening import default_rtol, whiten
 
 # Singular values this many machine epsilons apart cannot be told from equal ones.
 _TIE_ULPS = 8
 
 
 def with_score_derivatives(
-    scores: Array, frame: MovingFrame, rtol: Array | None, rank: int | None
+    scores: Array, frame: MovingFrame, above_rtol: Array | None, rank: int | None
 ) -> Array:
-    """`scores`, which were computed from the frame's arguments, as a function of them."""
+    """`scores`, which were computed from the frame's arguments, as a function of them.
+
+    They count only the directions `above_rtol`, if that number is given, and the leading `rank`.
+    """
     if rank == frame.A.shape[1]:
         rank = None
-    if rtol is not None or rank is not None:
-        twin = partial(_truncated_twin, rank=rank)
-        return with_derivatives_of(twin, scores, frame, frozen(rtol))
+    if above_rtol is not None or rank is not None:
+        return with_derivatives_of(partial(_truncated_twin, rank=rank), scores, frame, above_rtol)
     dense = isinstance(frame.A, jax.Array)
     return with_derivatives_of(_dense_twin if dense else _plain_twin, scores, frame)
 
@@ -107,14 +108,12 @@ def _scan_blocks(
     return jnp.concatenate([values.ravel(), rest]), total
 
 
-def _truncated_twin(frame: MovingFrame, rtol: Array | None, *, rank: int | None) -> Array:
+def _truncated_twin(frame: MovingFrame, above_rtol: Array | None, *, rank: int | None) -> Array:
     """Truncated scores are the plain scores of A on its leading right singular vectors."""
     d, dtype, count = frame.A.shape[1], frame.A.dtype, frame.white.rank
     projector = identity = jnp.eye(d, dtype=dtype)
-    if rtol is not None:
-        # How fast the kept directions turn depends on the singular values that were dropped.
-        rtol = jnp.minimum(rtol, default_rtol(d, dtype))
-        frame = replace(frame, white=whiten(frame.A, frame.weights, frame.ridge, rtol))
+    if above_rtol is not None:
+        count = above_rtol
         squares = jnp.diag(frame.gram(identity))
         norms = jnp.sqrt(jnp.where(squares > 0, squares, 1))
         vectors, basis = _leading_directions(frame, identity / norms, count)
@@ -128,7 +127,7 @@ def _truncated_twin(frame: MovingFrame, rtol: Array | None, *, rank: int | None)
 def _leading_directions(frame: MovingFrame, units: Array, count: Array) -> tuple[Array, Array]:
     """The leading right singular vectors of Â·units, and the basis that whitens Â along them."""
     factor = lax.stop_gradient(dot(frame.white.factor, units))
-    _, sizes, right = jnp.linalg.svd(jnp.where(jnp.isfinite(factor), factor, 0))
+    _, sizes, right = singular_triples(factor)
     used = jnp.arange(len(sizes)) < count
     tied = jnp.abs(sizes[:, None] - sizes) <= _TIE_ULPS * jnp.finfo(sizes.dtype).eps * sizes
     gaps = jnp.where(tied, jnp.nan, sizes[:, None] ** 2 - sizes**2)

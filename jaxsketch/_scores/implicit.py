@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import DTypeLike
 
-from jaxsketch._core.host import beside, is_known, jit_unless_direct
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.lost_precision import warn_if_imprecise
 from jaxsketch._core.precision import dot
 from jaxsketch._core.pytree import Pytree
@@ -62,31 +62,31 @@ def implicit_scores(A: ImplicitMatrix) -> tuple[ImplicitScores, Whitening]:
     scores, white = _scores(A)
     require_finite(white.valid)
     warn_if_imprecise(white.imprecise, A.dtype)
-    return scores, beside(A, white)
+    return scores, white
 
 
 def whiten_factor(R: Matrix) -> Whitening:
     """`whiten`, for a Gram factor. Its last rows may be all rounding, which proves no lost rank."""
-    return whiten(R, rtol=FACTOR_ROUNDING * default_rtol(R.shape[1], R.dtype))
+    return whiten(R, rounding=FACTOR_ROUNDING * default_rtol(R.shape[1], R.dtype))
 
 
 def scores_from_factor(A: ImplicitMatrix, R: Array) -> tuple[ImplicitScores, Whitening]:
     """As `implicit_scores`, given A's Gram factor. Lost rank is looked for in R and a few rows."""
     white = whiten_factor(R)
-    scores = ImplicitScores(
-        A, *beside(A, (white.column_scale[:, None] * white.transform, white.rank))
-    )
-    if is_known(white.rank == R.shape[1]):
-        return scores, white
-    dropped = jnp.linalg.norm(dot(R * white.column_scale, white.null_space), axis=0).max()
-    generator = np.random.default_rng(0)
-    probed = generator.integers(A.row_shape, size=(_PROBED_ROWS, len(A.row_shape)), dtype=np.int32)
-    lost = contradicts(A.rows(jnp.asarray(probed)), white)
-    lost |= dropped > FACTOR_ROUNDING * rounding_level(R.shape[1], R.dtype)
+    scores = ImplicitScores(A, white.column_scale[:, None] * white.transform, white.rank)
+
+    def is_lost() -> Array:
+        dropped = jnp.linalg.norm(dot(R * white.column_scale, white.null_space), axis=0).max()
+        shape = _PROBED_ROWS, len(A.row_shape)
+        probed = np.random.default_rng(0).integers(A.row_shape, size=shape, dtype=np.int32)
+        lost = contradicts(A.rows(jnp.asarray(probed)), white)
+        return lost | (dropped > FACTOR_ROUNDING * rounding_level(R.shape[1], R.dtype))
+
+    lost = jax.lax.cond(white.rank < R.shape[1], is_lost, lambda: jnp.zeros_like(white.valid))
     return scores, white._replace(imprecise=white.imprecise | lost)
 
 
-@jit_unless_direct
+@lean_jit
 def _scores(A: ImplicitMatrix) -> tuple[ImplicitScores, Whitening]:
     return scores_from_factor(A, jnp.asarray(condensed(A)))
 

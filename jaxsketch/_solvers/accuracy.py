@@ -1,12 +1,11 @@
 """What a solution may claim for itself, and the warning when it is not much."""
 
-import math
 from typing import NamedTuple, TypeVar
 
-from jaxtyping import Array, Bool, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsketch._core.checks import is_traced
-from jaxsketch._core.host import namespace
 from jaxsketch._core.lost_precision import (
     LIMIT,
     is_swamped,
@@ -22,29 +21,57 @@ _ONE_DIGIT = 0.1
 Solved = TypeVar("Solved", Solution, SketchedSolution)
 
 
-class Claims(NamedTuple):
-    """The fields that all solutions share."""
+class Judged(NamedTuple):
+    """A fit, whether its input was valid, and what it may claim."""
 
-    converged: Bool[Array, ""]
+    x: Float[Array, "d p"]
+    residual_norm: Float[Array, ""]
     error_estimate: Float[Array, ""]
+    rank: Int[Array, ""]
+    iterations: Int[Array, ""]
+    valid: Bool[Array, ""]
+    converged: Bool[Array, ""]
     imprecise: Bool[Array, ""]
 
+    def spoilt(self, spoilt: Array | bool) -> "Judged":
+        """With its claims withdrawn, if an argument lost what the answer depends on."""
+        if spoilt is False:
+            return self
+        converged = self.converged & jnp.logical_not(spoilt)
+        return self._replace(converged=converged, imprecise=self.imprecise | spoilt)
 
-def claims(fit: Fit, white: Whitening, b: Array, fitted: Array, narrowed: Array | bool) -> Claims:
-    """Judge a fit to the targets `fitted`, which are `b` or its sketch.
+    def with_lost_rank(self, lost: Array) -> "Judged":
+        """With no digit claimed, if a real direction was dropped."""
+        estimate = jnp.where(lost, jnp.inf, self.error_estimate)
+        return self.spoilt(lost)._replace(error_estimate=estimate)
 
-    An offset in b is the largest coefficient, so an error in the others hardly shows in ‖δx‖/‖x‖.
+    def shared_fields(self, b: Array, narrowed: bool) -> dict[str, Array]:
+        """The fields of every solution, for the targets b as they were before any cast."""
+        found = self.spoilt(narrowed or loses_variation(b, self.x.dtype))
+        names = "rank", "converged", "error_estimate", "imprecise"
+        x = self.x.reshape(len(self.x), *b.shape[1:])
+        return {"x": x} | {name: getattr(found, name) for name in names}
+
+
+def judged(fit: Fit, white: Whitening, bare: Whitening | None, B: Array, fitted: Array) -> Judged:
+    """Judge a fit to the targets `fitted`, which are B or its sketch.
+
+    An offset in B is the largest coefficient, so an error in the others hardly shows in ‖δx‖/‖x‖.
     """
-    dtype, deficient = fit.x.dtype, white.rank < len(white.factor)
+    bare, deficient = bare or white, (bare or white).rank < len(white.factor)
     small = LIMIT * fitted.size**0.5 * abs(fitted).max()
-    offset_fitted = (white.rank > 1) & (fit.residual_norm < small)
-    swamped = offset_fitted & is_swamped(b.astype(dtype))
-    spoilt = narrowed | loses_variation(b, dtype) | swamped | white.lost_rank
-    return Claims(
-        converged=fit.converged & ~spoilt & (fit.error_estimate < _ONE_DIGIT),
-        error_estimate=namespace(fit).where(white.lost_rank, math.inf, fit.error_estimate),
-        imprecise=spoilt | (deficient & white.imprecise) | (fit.rounding_error > LIMIT),
+    offset_fitted = (bare.rank > 1) & (fit.residual_norm < small)
+    found = Judged(
+        fit.x,
+        fit.residual_norm,
+        fit.error_estimate,
+        white.rank,
+        fit.iterations,
+        valid=white.valid & jnp.isfinite(fitted).all(),
+        converged=fit.converged & (fit.error_estimate < _ONE_DIGIT),
+        imprecise=(deficient & bare.imprecise) | (fit.rounding_error > LIMIT),
     )
+    return found.spoilt(offset_fitted & is_swamped(B)).with_lost_rank(bare.lost_rank)
 
 
 def warn_if_inaccurate(solution: Solved) -> Solved:

@@ -13,7 +13,6 @@ from jaxsketch._core.lost_precision import lost_in_this_call, warns_once
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike, Numbers
 from jaxsketch._linalg.inputs import as_matrix, require_finite
-from jaxsketch._linalg.on_disk import compiled_for
 from jaxsketch._linalg.user_matrices import has_leverage_sampler, own_leverage_sampler
 from jaxsketch._samplers.drawing import SamplerLike, as_sampler, draw
 from jaxsketch._samplers.iid import iid
@@ -25,7 +24,7 @@ from jaxsketch._scores import leverage_scores
 from jaxsketch._solvers.accuracy import warn_if_inaccurate
 from jaxsketch._solvers.inputs import all_finite, as_ridge
 from jaxsketch._solvers.labels import checked_labels
-from jaxsketch._solvers.sketched import solve_sketched
+from jaxsketch._solvers.sketched import rows_read, solve_on_rows
 from jaxsketch._solvers.solutions import ActiveSolution
 
 
@@ -77,11 +76,11 @@ def active_lstsq(
     require_same_rows(A=A, scores=scores, sampler=sampler)
     row_labels, A = labels_of(A), as_matrix(A, on_disk=True, tall=True)
     _require_direct_call(ridge)
-    ridge = as_ridge(ridge, A.dtype)
+    penalty = as_ridge(ridge, A.dtype)
     S = rows_to_label(key, A, k, scores=scores, sampler=sampler)
     # Whatever else can fail does so before any label is paid for.
-    SA = _sketch_rows(S, A)
-    return _solve(S, A, SA, query(np.array(S.indices, np.int64)), ridge, row_labels)
+    rows = _sketch_rows(S, A)
+    return _solve(S, rows, query(np.array(S.indices, np.int64)), penalty, row_labels)
 
 
 @standard_settings
@@ -131,7 +130,7 @@ def solve_from_labels(
     row_labels, A = labels_of(A), as_matrix(A, on_disk=True, tall=True)
     _require_direct_call(labels, ridge)
     S = _as_row_sketch(S, A, "S must be")
-    return _solve(S, A, _sketch_rows(S, A), labels, as_ridge(ridge, A.dtype), row_labels)
+    return _solve(S, _sketch_rows(S, A), labels, as_ridge(ridge, A.dtype), row_labels)
 
 
 def _sampler(
@@ -168,21 +167,19 @@ def _with_padding(S: RowSketch) -> RowSketch:
 
 
 def _sketch_rows(S: RowSketch, A: Matrix) -> Float[Array, "slots d"]:
-    SA = _with_padding(S) @ A
-    require_finite(all_finite(SA), "The sketch of A", A=A)
-    return SA
+    rows = rows_read(_with_padding(S), A)
+    require_finite(all_finite(rows), "The sketch of A", A=A)
+    return rows
 
 
 def _solve(
-    S: RowSketch, A: Matrix, SA: Float[Array, "slots d"], labels: Any, ridge: Array, row_labels: Any
+    S: RowSketch, rows: Float[Array, "slots d"], labels: Any, ridge: Array | None, row_labels: Any
 ) -> ActiveSolution:
     labels = list(labels) if isinstance(labels, Iterator) else labels
-    values = checked_labels(labels, S, SA.dtype, row_labels)
-    weighted = (np.asarray(S.weights, SA.dtype) * values.T).T
+    values = checked_labels(labels, S, rows.dtype, row_labels)
     known, narrowed = _padded(values, "edge"), lost_in_this_call()
-    Sb, known = jax.device_put((_padded(weighted), known))
-    solve, source = compiled_for(A, solve_sketched), (_with_padding(S), A)
-    solution = warn_if_inaccurate(solve(SA, Sb, ridge, S.overflow, known, narrowed, source))
+    solution, _ = solve_on_rows(rows, known, ridge, None, _with_padding(S), narrowed)
+    solution = warn_if_inaccurate(solution)
     return ActiveSolution(**vars(solution), S=S, labels=values)
 
 

@@ -5,13 +5,12 @@ independent relative error of about ε. The worst case would be √n times large
 ordinary regressions on many rows.
 """
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsketch._core.control_flow import cond
-from jaxsketch._core.host import namespace
 from jaxsketch._core.lost_precision import LIMIT
 from jaxsketch._core.precision import dot
-from jaxsketch._linalg.on_disk import run_pass
 from jaxsketch._linalg.passes import column_magnitudes
 from jaxsketch._solvers.normal_equations import Progress, ScaledMatrix
 from jaxsketch._solvers.norms import column_norms, squared_norms
@@ -32,37 +31,36 @@ def forward_errors(
 
     `inverse` is A⁺U and `units * progress.x` the solution, both in the user's units up to a factor.
     """
-    xp = namespace(inverse, B)
-    eps, d, x = xp.finfo(B.dtype).eps, len(units), progress.x
-    b_norm, r_norm = xp.sqrt(squared_norms(B)), xp.sqrt(squared_norms(r))
+    eps, d, x = jnp.finfo(B.dtype).eps, len(units), progress.x
+    b_norm, r_norm = jnp.sqrt(squared_norms(B)), jnp.sqrt(squared_norms(r))
     # Under a ridge a scaled column may be far shorter than 1, and its rounding with it.
-    lengths = cond(
+    lengths = lax.cond(
         matrix.ridge > 0,
-        lambda: xp.minimum(
-            len(B) ** 0.5 * run_pass(column_magnitudes, matrix.A, None)[:, None] * matrix.scale, 1
+        lambda: jnp.minimum(
+            len(B) ** 0.5 * column_magnitudes(matrix.A, None)[:, None] * matrix.scale, 1
         ),
-        lambda: xp.ones_like(units),
+        lambda: jnp.ones_like(units),
     )
     # One call takes all the norms that are in the user's units, where squares may overflow.
-    norms = column_norms(xp.hstack([xp.linalg.norm(inverse / units, axis=1)[:, None], x]) * units)
+    norms = column_norms(jnp.hstack([jnp.linalg.norm(inverse / units, axis=1)[:, None], x]) * units)
     reach, size = norms[0], norms[1:]
-    direction = inverse / xp.where(reach > 0, reach, 1)
-    by_column = xp.sqrt(squared_norms(dot(direction, (inverse / units).T)))[:, None]
+    direction = inverse / jnp.where(reach > 0, reach, 1)
+    by_column = jnp.sqrt(squared_norms(dot(direction, (inverse / units).T)))[:, None]
 
-    in_b = xp.minimum(xp.abs(B).max(axis=0), xp.linalg.norm(by_column * lengths) * b_norm)
-    in_fit = xp.sqrt(squared_norms(x) / d)
-    r_size = xp.maximum(xp.abs(r).max(axis=0), _PARTIAL_SUMS * r_norm)
-    in_residual = xp.sqrt(squared_norms(by_column * xp.minimum(r_size, lengths * r_norm)))
+    in_b = jnp.minimum(jnp.abs(B).max(axis=0), jnp.linalg.norm(by_column * lengths) * b_norm)
+    in_fit = jnp.sqrt(squared_norms(x) / d)
+    r_size = jnp.maximum(jnp.abs(r).max(axis=0), _PARTIAL_SUMS * r_norm)
+    in_residual = jnp.sqrt(squared_norms(by_column * jnp.minimum(r_size, lengths * r_norm)))
     rounding = eps * reach * (in_b + in_fit + in_residual)
-    unfinished = xp.where(progress.converged, 0, reach * xp.sqrt(progress.error))
+    unfinished = jnp.where(progress.converged, 0, reach * jnp.sqrt(progress.error))
 
     natural = b_norm * units.min()
 
     def relative(error: Array) -> Array:
         # A solution that is zero to rounding has no digits to lose: it is set against ‖b‖/‖A‖.
         is_zero = (size <= 2 * error) & (error <= LIMIT * natural)
-        ratio = error / xp.where(is_zero, natural, xp.maximum(size - error, 0))
-        return xp.where(error == 0, 0, ratio).max(axis=1)
+        ratio = error / jnp.where(is_zero, natural, jnp.maximum(size - error, 0))
+        return jnp.where(error == 0, 0, ratio).max(axis=1)
 
-    alone, in_all = relative(xp.stack([rounding, rounding + unfinished]))
+    alone, in_all = relative(jnp.stack([rounding, rounding + unfinished]))
     return alone, in_all

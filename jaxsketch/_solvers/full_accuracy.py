@@ -3,26 +3,24 @@
 from functools import partial
 from typing import Literal
 
-import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsketch._core.checks import as_key, as_size, is_traced
 from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import beside, jit_unless_direct, namespace, on_host_if_direct, to_host
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import lost_in_this_call, warn_at_caller, warns_once
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.inputs import as_matrix, require_finite
-from jaxsketch._linalg.whitening import Whitening, contradicts, whiten
-from jaxsketch._samplers.sketch import Sketch
+from jaxsketch._linalg.whitening import contradicts
 from jaxsketch._samplers.sparse_sign import sparse_sign
-from jaxsketch._solvers.accuracy import claims, warn_if_inaccurate
+from jaxsketch._samplers.threefry import split
+from jaxsketch._solvers.accuracy import Judged, judged, warn_if_inaccurate
 from jaxsketch._solvers.conjugate_gradients import Preconditioned
+from jaxsketch._solvers.direct import solve_directly
 from jaxsketch._solvers.implicit import least_squares
 from jaxsketch._solvers.inputs import all_finite, as_ridge, as_targets
-from jaxsketch._solvers.normal_equations import Direct, Solver
 from jaxsketch._solvers.preconditioner import keeps_rank, whiten_sketch
 from jaxsketch._solvers.ridge import with_and_without_ridge
 from jaxsketch._solvers.solutions import NOT_CONVERGED, Solution
@@ -81,12 +79,13 @@ def lstsq(
     """
     require_same_rows(A=A, b=b)
     key, A = as_key(key), as_matrix(A)
-    b, ridge = as_targets(b, A), as_ridge(ridge, A.dtype)
+    b, penalty = as_targets(b, A), as_ridge(ridge, A.dtype)
     max_iterations = as_size(max_iterations, "max_iterations")
-    require_finite(all_finite(b), "b", b=b)
     k = _sketch_rows(method, A.shape, b.size // len(b))
-    solution, valid = _solve(key, A, b, ridge, max_iterations, lost_in_this_call(), k)
-    require_finite(valid, A=A)
+    solution, valid = _solve(key, A, b, penalty, max_iterations, lost_in_this_call(), k)
+    if not (is_traced(valid) or valid):
+        require_finite(all_finite(b), "b", b=b)
+        require_finite(valid, A=A)
     if not (is_traced(solution.converged) or solution.converged or solution.imprecise):
         warn_at_caller(f"lstsq: {NOT_CONVERGED}", RuntimeWarning)
     return warn_if_inaccurate(solution)
@@ -102,50 +101,37 @@ def _sketch_rows(method: str, shape: tuple[int, ...], targets: int) -> int | Non
     return k if method == "sketch" or (method == "auto" and pays) else None
 
 
-@partial(jit_unless_direct, static_argnames="k")
+@partial(lean_jit, static_argnames=("narrowed", "k"))
 def _solve(
     key: PRNGKeyArray,
     A: Matrix,
     b: Array,
-    ridge: Array,
+    ridge: Array | None,
     max_iterations: Array | int,
-    narrowed: Array | bool,
+    narrowed: bool,
     k: int | None,
 ) -> tuple[Solution, Array]:
-    b, ridge = on_host_if_direct((b, ridge))
-    solver, bare, complete = _solver(key, *frozen((A, ridge)), max_iterations, k)
-    targets = b.astype(A.dtype)
-    fit = least_squares(A, targets, ridge, solver, bare)
-    verdict = claims(fit._replace(converged=fit.converged & complete), bare, b, targets, narrowed)
-    solution = Solution(
-        x=fit.x,
-        rank=solver.white.rank,
-        residual_norm=fit.residual_norm,
-        iterations=fit.iterations,
-        **verdict._asdict(),
-    )
-    return beside(A, solution), solver.white.valid
-
-
-def _solver(
-    key: PRNGKeyArray, A: Matrix, ridge: Array, max_iterations: Array | int, k: int | None
-) -> tuple[Solver, Whitening, Array]:
-    """A solver, the whitening that gives A's null space, and whether that is all that it misses."""
-    d = A.shape[1]
     if k is None:
-        white, bare = with_and_without_ridge(partial(whiten, A, None), ridge, d)
-        return Direct(white), bare, namespace(white).bool_(True)
-    S, sketched, probe_key = _sketch(key, A, k)
-    white, bare = with_and_without_ridge(partial(whiten_sketch, to_host(sketched)), ridge, d)
-    complete = keeps_rank(probe_key, bare, A)
-    # Sketching adds rounding of its own, so only A's rows can tell whether rank was lost.
-    bare = bare._replace(lost_rank=contradicts(A, bare, needed=complete))
-    return Preconditioned(white, S, sketched, max_iterations), bare, complete
+        found = solve_directly(A, b, ridge)
+    else:
+        found = _by_a_sketch(
+            key, A, b.reshape(len(b), -1).astype(A.dtype), ridge, max_iterations, k
+        )
+    own = {"residual_norm": found.residual_norm, "iterations": found.iterations}
+    return Solution(**own, **found.shared_fields(b, narrowed)), found.valid
 
 
-@partial(lean_jit, static_argnames="k")
-def _sketch(key: PRNGKeyArray, A: Matrix, k: int) -> tuple[Sketch, Array, PRNGKeyArray]:
-    """A sketch, its product with A, and a key that it has not used."""
-    sketch_key, other_key = jax.random.split(key)
+def _by_a_sketch(
+    key: PRNGKeyArray, A: Matrix, B: Array, ridge: Array | None, max_iterations: Array | int, k: int
+) -> Judged:
+    sketch_key, probe_key = split(key)
     S = sparse_sign(A.shape[0], k, nonzeros=4 if k >= _FEW_COLLISIONS else 8).draw(sketch_key)
-    return S, S._apply(A), other_key
+    fixed, fixed_B = frozen((A, B))
+    sketched = S._apply(fixed)
+    white, bare = with_and_without_ridge(partial(whiten_sketch, sketched), ridge, A.shape[1])
+    fit = least_squares(A, B, ridge, Preconditioned(white, S, sketched, max_iterations), bare)
+    bare = bare or white
+    complete = keeps_rank(probe_key, bare, fixed)
+    # Sketching adds rounding of its own, so only A's rows can tell whether rank was lost.
+    bare = bare._replace(lost_rank=contradicts(fixed, bare, needed=complete))
+    return judged(fit._replace(converged=fit.converged & complete), white, bare, fixed_B, fixed_B)

@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsketch import bounds
 from jaxsketch._core.arrays import as_scalar
-from jaxsketch._core.checks import check_range, nan_unless
-from jaxsketch._core.host import namespace
+from jaxsketch._core.checks import array_module, check_range, nan_unless
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import (
     IMPRECISE_NOTE,
@@ -24,13 +23,13 @@ from jaxsketch._core.results import Result
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
 from jaxsketch._linalg.derivatives import frozen, with_derivatives_of, with_value
+from jaxsketch._linalg.factorisations import singular_values
 from jaxsketch._linalg.inputs import as_matrix
 from jaxsketch._linalg.lazy import as_dense
 from jaxsketch._linalg.moving_frame import MovingFrame
 from jaxsketch._linalg.rows import matmul, transposed_matmul
 from jaxsketch._linalg.sharded import replicated
-from jaxsketch._linalg.spectrum import extreme_eigenvalues, pad_spectrum
-from jaxsketch._linalg.subspaces import singular_values
+from jaxsketch._linalg.spectrum import extreme_eigenvalues
 from jaxsketch._samplers.probabilities import as_scores, largest_ratio, normalize
 from jaxsketch._samplers.sketch import Sketch, as_sketch
 from jaxsketch._solvers.inputs import as_targets, overflow_of
@@ -125,9 +124,9 @@ def sc1_limit(dtype: DTypeLike) -> float:
 
 def with_tolerance(limit: Array, dtype: DTypeLike) -> Array:
     """A limit on a squared norm, widened by the norm's rounding. NaN unless it is positive."""
-    xp = namespace(limit)
+    xp = array_module(limit)
     root = xp.sqrt(limit)
-    return nan_unless(limit > 0, xp.asarray((root + tie_tolerance(root, dtype)) ** 2))
+    return xp.where(limit > 0, (root + tie_tolerance(root, dtype)) ** 2, np.nan)
 
 
 @jax.jit
@@ -150,7 +149,7 @@ def _conditions(
     problem = MovingFrame(white, A), b.reshape(len(b), -1).astype(A.dtype), optimum, columns
     rows = with_derivatives_of(_sketched_twin, frozen(S)._apply(columns), S, *problem)
     G, coupling = sketched_moments(nan_unless(overflow == 0, rows), len(white.factor))
-    smallest = nan_unless(~jnp.isnan(G[0, 0]), extreme_eigenvalues(pad_spectrum(G, white.rank))[0])
+    smallest = nan_unless(~jnp.isnan(G[0, 0]), extreme_eigenvalues(G, white.rank)[0])
     cross_term = jnp.square(coupling).sum()
     sc1, sc2 = smallest >= sc1_limit(dtype), cross_term <= with_tolerance(eps / 2, dtype)
 

@@ -19,17 +19,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsketch._core.checks import is_traced, nan_unless
-from jaxsketch._core.host import namespace
+from jaxsketch._core.checks import nan_unless
 from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
-from jaxsketch._linalg.derivatives import frozen
-from jaxsketch._linalg.on_disk import run_pass
-from jaxsketch._linalg.rows import matmul
+from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._solvers.forward_error import forward_errors
-from jaxsketch._solvers.normal_equations import Progress, ScaledMatrix, Solver
+from jaxsketch._solvers.normal_equations import ScaledMatrix, Solver
 from jaxsketch._solvers.norms import frobenius_norm
 from jaxsketch._solvers.null_space import null_basis, project_out, relative_units
 from jaxsketch._solvers.ridge import kept_to_row_space
@@ -38,7 +35,7 @@ _Triple = tuple[Float[Array, "n p"], Float[Array, "d p"], Float[Array, "d p"]]
 
 
 class Fit(NamedTuple):
-    """What every solver finds. `x` has as many dimensions as b.
+    """What every solver finds.
 
     `rounding_error` is the part of `error_estimate` that no further step would remove.
     """
@@ -52,43 +49,41 @@ class Fit(NamedTuple):
 
 
 def least_squares(
-    A: Matrix, b: Array, ridge: Float[Array, ""], solver: Solver, bare: Whitening | None = None
+    A: Matrix,
+    B: Array,
+    ridge: Float[Array, ""] | None,
+    solver: Solver,
+    bare: Whitening | None = None,
 ) -> Fit:
-    """The shortest x that minimises ‖Ax − b‖² + ridge·‖x‖², differentiable in A, b and ridge.
+    """The shortest x that minimises ‖Ax − B‖² + ridge·‖x‖², differentiable in A, B and ridge.
 
     With a ridge, `bare` is the whitening that `with_and_without_ridge` gives beside the solver's.
     """
     solver, bare = frozen((solver, bare))
-    xp = namespace(solver.white, b)
+    ridge = jnp.zeros((), A.dtype) if ridge is None else ridge
     matrix = ScaledMatrix(A, ridge, solver.white.column_scale[:, None])
     units, null = relative_units(solver.white), null_basis(bare or solver.white)
     if bare is not None:
         solver = replace(solver, white=kept_to_row_space(solver.white, bare, null))
-    B = b[:, None] if b.ndim == 1 else b
-    b_unit = power_of_two_scale(abs(B).max(axis=0))
+    b_unit = power_of_two_scale(jnp.abs(frozen(B)).max(axis=0))
     B = B * b_unit
 
     fixed, fixed_B = frozen((matrix, B))
-    zero = xp.zeros((A.shape[1], B.shape[1]), B.dtype)
-    progress = run_pass(_iterate, fixed.A, fixed.ridge, solver, fixed_B, zero)
+    zero = jnp.zeros((A.shape[1], B.shape[1]), B.dtype)
+    progress = solver(fixed, fixed_B, zero)
     x = project_out(null, units * progress.x) / units
-    r = fixed_B - run_pass(matmul, fixed.A, matrix.scale * x)
+    r = fixed_B - fixed.apply(x)
     pseudoinverse = project_out(null, units * solver.white.transform)
     errors = forward_errors(fixed, pseudoinverse, units, fixed_B, r, progress._replace(x=x))
-    if is_traced(x):
-        r, x = _as_a_root(r, x, matrix, B, _Inverse(fixed, solver, units, null))
+    inverse = _Inverse(fixed, solver, units, null)
+    r, x = with_derivatives_of(_as_a_root, (r, x), x, matrix, B, inverse)
     x = matrix.scale * x / b_unit
-    converged = progress.converged.all() & xp.isfinite(x).all()
-    x = x[:, 0] if b.ndim == 1 else x
+    converged = progress.converged.all() & jnp.isfinite(x).all()
     return Fit(x, frobenius_norm(r / b_unit), progress.iterations, converged, *errors)
 
 
-def _iterate(A: Matrix, ridge: Array, solver: Solver, B: Array, c: Array) -> Progress:
-    return solver(ScaledMatrix(A, ridge, solver.white.column_scale[:, None]), B, c)
-
-
 def _as_a_root(
-    r: Array, x: Array, matrix: ScaledMatrix, B: Array, inverse: "_Inverse"
+    x: Array, matrix: ScaledMatrix, B: Array, inverse: "_Inverse"
 ) -> tuple[Array, Array]:
     """r and x, with the derivatives that the three equations give them."""
     units, ridge = inverse.units, matrix.ridge
@@ -107,6 +102,7 @@ def _as_a_root(
     def solve_linearised(linearised: Callable[[_Triple], _Triple], sides: _Triple) -> _Triple:
         return lax.custom_linear_solve(linearised, sides, inverse.solve, inverse.solve_transposed)
 
+    r = inverse.solver.residual(inverse.matrix, x, frozen(B), jnp.zeros_like(x))
     root = r, x, inverse.preimage(units * x)
     r, x, _ = lax.custom_root(equations, root, lambda _, root: root, solve_linearised)
     return r, x
@@ -132,9 +128,12 @@ class _Inverse(NamedTuple):
     def solve(self, _: Callable, sides: _Triple) -> _Triple:
         f, g, h = sides
         h = self._if_deficient(h)
-        in_row_space = project_out(self.null, self.units * self._normal(f, -g) - h)
-        x = (in_row_space + h) / self.units
-        return f - self.matrix.apply(x), x - self._held_by_ridge(g), self.preimage(in_row_space)
+        seen = self.units * project_out(self.null, g / self.units)
+        solved = self.units * self._normal(f, -seen)
+        in_row_space = project_out(self.null, solved - h)
+        x = (project_out(self.null, solved) + self._in_null_space(h)) / self.units
+        r = self.solver.residual(self.matrix, x, f, -seen)
+        return r, x - self._held_by_ridge(g), self.preimage(in_row_space)
 
     def preimage(self, in_row_space: Array) -> Array:
         """The z of the third equation."""
@@ -143,15 +142,20 @@ class _Inverse(NamedTuple):
     def solve_transposed(self, _: Callable, sides: _Triple) -> _Triple:
         r, x, z = sides
         pull = self.units * self._normal(None, self._if_deficient(z))
-        in_row_space = project_out(self.null, x / self.units + pull)
-        g = self._normal(r, -self.units * in_row_space)
-        beyond = self._if_deficient(x / self.units - in_row_space)
-        return r - self.matrix.apply(g), g - self._held_by_ridge(x), beyond
+        c = -self.units * project_out(self.null, x / self.units + pull)
+        g = project_out(self.null, self.units * self._normal(r, c)) / self.units
+        beyond = self._in_null_space(self._if_deficient(x / self.units))
+        beyond -= project_out(self.null, pull)
+        return self.solver.residual(self.matrix, g, r, c), g - self._held_by_ridge(x), beyond
+
+    def _in_null_space(self, c: Array) -> Array:
+        """As a difference, it would have rounding in every direction, which z magnifies by κ²."""
+        return dot(self.null, cross(self.null, c))
 
     def _held_by_ridge(self, c: Array) -> Array:
         """The solution in A's null space, where the normal equations are the ridge alone."""
         held = (self.solver.white.rank == len(self.null)) & self.null.any()
-        part = dot(self.null, cross(self.null, c / self.matrix.scale))
+        part = self._in_null_space(c / self.matrix.scale)
         return jnp.where(held, part / (self.matrix.ridge * self.matrix.scale), 0)
 
     def _normal(self, b: Array | None, c: Array) -> Array:

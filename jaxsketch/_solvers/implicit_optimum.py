@@ -13,6 +13,7 @@ from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.lost_precision import LIMIT
 from jaxsketch._core.precision import cross, dot
 from jaxsketch._linalg.derivatives import frozen
+from jaxsketch._linalg.factorisations import orthonormal_factor
 from jaxsketch._linalg.implicit import (
     ImplicitMatrix,
     MappedMatrix,
@@ -101,7 +102,7 @@ def _shows_in_rows(both: ImplicitMatrix, transform: Array, x: Array) -> Array:
     rows = both.rows(jnp.asarray(chosen))
     A, B = rows[:, :d], rows[:, d:]
     # Any basis that holds A's columns takes out the error of x.
-    basis, residual = jnp.linalg.qr(dot(A, transform))[0], B - dot(A, x)
+    basis, residual = orthonormal_factor(dot(A, transform)), B - dot(A, x)
     residual -= dot(basis, cross(basis, residual))
     size = column_norms(jnp.abs(B) + dot(jnp.abs(A), jnp.abs(x)))
     return column_norms(residual) > _ROW_ULPS * jnp.finfo(x.dtype).eps * size

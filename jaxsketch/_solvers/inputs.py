@@ -1,5 +1,6 @@
 """Accept the parts of a least-squares problem."""
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.typing import DTypeLike
@@ -7,7 +8,7 @@ from jaxtyping import Array
 
 from jaxsketch._core.arrays import as_real, as_scalar
 from jaxsketch._core.checks import check_range, is_traced
-from jaxsketch._core.host import jit_unless_direct, namespace, on_host_if_direct
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.lost_precision import check_variation, is_narrowing
 from jaxsketch._core.types import ArrayLike, Matrix
 from jaxsketch._linalg.inputs import as_operand, readable
@@ -31,17 +32,17 @@ def as_targets(b: TargetsLike, A: Matrix) -> Array:
     return b
 
 
-def as_ridge(ridge: ArrayLike, dtype: DTypeLike) -> Array:
-    """λ ≥ 0. Under a trace, a negative one makes the whitening NaN."""
+def as_ridge(ridge: ArrayLike, dtype: DTypeLike) -> Array | None:
+    """λ ≥ 0, or None if it is known to be 0. Under a trace, a negative one gives NaN."""
     check_range(ridge, "ridge", 0, closed="low")
-    return as_scalar(ridge, "ridge", dtype)
+    is_zero = not is_traced(ridge) and np.ndim(ridge) == 0 and ridge == 0  # type: ignore[arg-type]
+    return None if is_zero else as_scalar(ridge, "ridge", dtype)
 
 
-@jit_unless_direct
+@lean_jit
 def all_finite(X: Array) -> Array:
     """Whether X is free of NaN and inf."""
-    X = on_host_if_direct(X)
-    return namespace(X).isfinite(X).all()
+    return jnp.isfinite(X).all()
 
 
 def overflow_of(S: Sketch) -> Array | bool:

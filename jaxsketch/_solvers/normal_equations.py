@@ -64,6 +64,10 @@ class Solver(Pytree):
         """Each column of b and c must be scaled so that its squares are safe. None is b = 0."""
         raise NotImplementedError
 
+    def residual(self, matrix: ScaledMatrix, x: Array, b: Array, c: Array) -> Array:
+        """b − Âx for the exact solution, of which x is the rounded one."""
+        return matrix.residual(x, b)
+
 
 class Direct(Solver):
     """Iterative refinement with the whitening of A itself."""
@@ -87,6 +91,21 @@ class Direct(Solver):
             return Progress(x, steps + 1, done | negligible | stalled, size)
 
         return lax.while_loop(unfinished, refine, starting_at(jnp.zeros_like(c), b, c))
+
+    def residual(self, matrix: ScaledMatrix, x: Array, b: Array, c: Array) -> Array:
+        """Rounding x leaves an error in the column space, to which gradients are very sensitive.
+
+        It is projected out with the basis U itself, as with QR's Q. A step by way of x would be
+        rounded in the same way.
+        """
+        transform, residual = self.white.transform, matrix.residual(x, b)
+        if not isinstance(matrix.A, Array):  # U would be far larger than A.
+            return residual
+        U = matrix.apply(transform)
+        for _ in range(2):
+            step = cross(U, residual) + cross(transform, c - matrix.penalty(x))
+            x, residual = x + dot(transform, step), residual - dot(U, step)
+        return residual
 
 
 def starting_at(x: Array, b: Array | None, c: Array) -> Progress:

@@ -1,10 +1,8 @@
 """Norms that neither overflow nor have a NaN derivative at 0."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsketch._core.host import namespace
 from jaxsketch._core.precision import power_of_two_scale, safe_root
 
 
@@ -24,6 +22,4 @@ def squared_norms(columns: Array | None) -> Array:
     """The squared norm of each column, unscaled. None stands for zeros."""
     if columns is None:
         return jnp.int32(0)
-    if namespace(columns) is np:  # Down a column, NumPy adds the terms one after another.
-        return (columns**2).sum(axis=0, dtype=np.float64).astype(columns.dtype)
     return jnp.square(columns).sum(axis=0)

@@ -6,48 +6,56 @@ would then trade the fit for them. So the basis is first brought to a staircase 
 column that takes no part in a dependency has an exact zero.
 """
 
-import numpy as np
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsketch._core.control_flow import while_loop
-from jaxsketch._core.host import namespace
 from jaxsketch._core.precision import cross, dot, power_of_two_scale
-from jaxsketch._linalg.whitening import Whitening, default_rtol
+from jaxsketch._core.settings import standard_settings
+from jaxsketch._linalg.lost_rank import default_rtol
+from jaxsketch._linalg.whitening import Whitening
+from jaxsketch._native.primitive import run_kernel
 
 
 def relative_units(white: Whitening) -> Float[Array, "d 1"]:
     """`column_scale` up to a common factor, centred on 1 so that it is safe to divide by."""
-    xp, scale = namespace(white), white.column_scale
-    return (scale * power_of_two_scale(xp.sqrt(scale.max()) * xp.sqrt(scale.min())))[:, None]
+    scale = white.column_scale
+    return (scale * power_of_two_scale(jnp.sqrt(scale.max()) * jnp.sqrt(scale.min())))[:, None]
 
 
 def null_basis(white: Whitening) -> Float[Array, "d d"]:
     """Orthonormal columns that span A's null space, then zeros. Each costs O(d²)."""
-    xp, d, units = namespace(white), len(white.column_scale), relative_units(white)[:, 0]
-    rtol = default_rtol(d, units.dtype)
-    noise = xp.minimum(rtol * xp.linalg.norm(white.transform, axis=1), 0.1 / d**0.5)
+    operands = white.null_space, white.transform, white.factor, relative_units(white), white.rank
+    return run_kernel("null_basis", _staircase, operands, white.factor.shape)
+
+
+@standard_settings
+def _staircase(null: Array, transform: Array, factor: Array, units: Array, rank: Array) -> Array:
+    d, units = len(units), units[:, 0]
+    rtol, reach = default_rtol(d, units.dtype), jnp.linalg.norm(transform, axis=1)
+    noise = jnp.minimum(rtol * reach, 0.1 / d**0.5)
+    # A vector that is less null than the weakest direction that was kept would spoil the fit.
+    negligible = jnp.minimum(2 * rtol, 0.25 / jnp.linalg.norm(reach))
 
     def extract(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         j, rest, basis = state
-        involvement = xp.linalg.norm(rest, axis=1)
-        pivot = xp.argmax(xp.where(involvement > noise, units * involvement, 0))
+        involvement = jnp.linalg.norm(rest, axis=1)
+        pivot = jnp.argmax(jnp.where(involvement > noise, units * involvement, 0))
         mixture = rest[pivot] / involvement[pivot]
         found = dot(rest, mixture)
-        cleaned = xp.where(xp.abs(found) > noise, found, 0)
-        still_null = xp.linalg.norm(dot(white.factor, cleaned)) <= 2 * rtol
-        vector = units * xp.where(still_null, cleaned, found)
-        vector = project_out(basis, vector / xp.abs(vector).max())
-        basis = xp.where(xp.arange(d) == j, (vector / xp.linalg.norm(vector))[:, None], basis)
+        cleaned = jnp.where(jnp.abs(found) > noise, found, 0)
+        still_null = jnp.linalg.norm(dot(factor, cleaned)) <= negligible
+        vector = units * jnp.where(still_null, cleaned, found)
+        vector = project_out(basis, vector / jnp.abs(vector).max())
+        basis = jnp.where(jnp.arange(d) == j, (vector / jnp.linalg.norm(vector))[:, None], basis)
         return j + 1, rest - found[:, None] * mixture, basis
 
-    start = xp.int32(0), white.null_space, xp.zeros_like(white.null_space)
-    return while_loop(lambda state: state[0] < d - white.rank, extract, start)[2]
+    start = jnp.int32(0), null, jnp.zeros_like(null)
+    return lax.while_loop(lambda state: state[0] < d - rank, extract, start)[2]
 
 
 def project_out(basis: Float[Array, "d d"], x: Array) -> Array:
     """The part of x orthogonal to the basis. Twice, since the first may cancel most of x."""
-    if namespace(basis) is np and not basis.any():
-        return x
     for _ in range(2):
         x = x - dot(basis, cross(basis, x))
     return x

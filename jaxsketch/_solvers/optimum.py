@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxsketch._core.checks import is_traced
 from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import beside, jit_unless_direct, namespace, on_host_if_direct
 from jaxsketch._core.long_products import gram_matrix
 from jaxsketch._core.lost_precision import is_swamped, loses_variation
 from jaxsketch._core.precision import cross, dot
@@ -16,10 +16,10 @@ from jaxsketch._core.types import Matrix
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.inputs import require_finite
 from jaxsketch._linalg.lazy import map_lazily
-from jaxsketch._linalg.on_disk import run_pass
 from jaxsketch._linalg.rows import matmul, transposed_matmul
 from jaxsketch._linalg.sharded import replicated
 from jaxsketch._linalg.whitening import Whitening, orthonormal_basis
+from jaxsketch._solvers.direct import solve_directly
 from jaxsketch._solvers.implicit import least_squares
 from jaxsketch._solvers.inputs import all_finite
 from jaxsketch._solvers.normal_equations import Direct
@@ -76,30 +76,30 @@ def sketched_moments(rows: Float[Array, "k d+p"], d: int) -> tuple[Array, Array]
     return both[:d, :d], both[:d, d:]
 
 
-@jit_unless_direct
+@lean_jit
 def _optimum(A: Matrix, b: Array) -> tuple[Optimum, Matrix]:
-    A, b = frozen((A, on_host_if_direct(b)))
-    xp = namespace(b)
-    eps = max(float(xp.finfo(A.dtype).eps), float(xp.finfo(b.dtype).eps))
+    A, b = frozen((A, b))
+    eps = max(float(jnp.finfo(A.dtype).eps), float(jnp.finfo(b.dtype).eps))
     B = b.reshape(len(b), -1).astype(A.dtype)
     U, white = orthonormal_basis(A)
     d, scale = A.shape[1], white.column_scale[:, None]
-    x = least_squares(A, B, xp.zeros((), A.dtype), Direct(white)).x
-    residual, missed = run_pass(_residual, A, U, white.column_scale, x, B)
+    dense = isinstance(A, jax.Array)  # Then a second whitening costs less than compiling does.
+    x = (solve_directly(A, B, None) if dense else least_squares(A, B, None, Direct(white))).x
+    residual, missed = _residual(A, U, white.column_scale, x, B)
     x = x + project_out(null_basis(white), scale * dot(white.transform, missed))
-    size, left = xp.maximum(column_norms(B), column_norms(x / scale)), column_norms(residual)
+    size, left = jnp.maximum(column_norms(B), column_norms(x / scale)), column_norms(residual)
     rounding = (2 + d**0.5) * eps * size
     # A product rounds d + 2 times, each by ε/√12 in the mean square. Yet a residual of that size
     # is real if it is much of what b varies by, as it can be beside a large offset.
     noise = 0.3 * (d + 2) ** 0.5 * eps * size
-    plausible = xp.minimum(noise, eps**0.5 * column_norms(B - B[0]))
+    plausible = jnp.minimum(noise, eps**0.5 * column_norms(B - B[0]))
     unresolved = 4 * noise / split_gain(d, A.dtype)
-    consistent = (left <= xp.maximum(plausible, unresolved)) & xp.isfinite(rounding)
-    residual = xp.where(consistent, 0, residual)
+    consistent = (left <= jnp.maximum(plausible, unresolved)) & jnp.isfinite(rounding)
+    residual = jnp.where(consistent, 0, residual)
     R = frobenius_norm(residual)
-    direction = xp.where(xp.isfinite(R), residual / xp.where(R == 0, 1, R), xp.nan)
-    optimum = beside(A, Optimum(white, x, R, rounding, consistent))
-    return optimum, _columns(U, beside(A, direction))
+    direction = jnp.where(jnp.isfinite(R), residual / jnp.where(R == 0, 1, R), jnp.nan)
+    optimum = Optimum(white, x, R, rounding, consistent)
+    return optimum, map_lazily(U, Partial(_side_by_side), direction)
 
 
 def _residual(A: Matrix, U: Matrix, column_scale: Array, x: Array, B: Array) -> tuple[Array, Array]:
@@ -107,11 +107,6 @@ def _residual(A: Matrix, U: Matrix, column_scale: Array, x: Array, B: Array) -> 
     residual = compensated_residual(A, column_scale, x, B)
     missed = transposed_matmul(U, residual)
     return residual - replicated(matmul(U, missed)), missed
-
-
-@lean_jit
-def _columns(U: Matrix, direction: Array) -> Matrix:
-    return map_lazily(U, Partial(_side_by_side), direction)
 
 
 def _side_by_side(left: Array, right: Array) -> Array:

@@ -7,12 +7,11 @@ to the row space, which takes a second whitening, of A without the ridge.
 
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsketch._core.checks import is_traced
-from jaxsketch._core.control_flow import while_loop
-from jaxsketch._core.host import namespace
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._solvers.null_space import project_out, relative_units
@@ -21,40 +20,41 @@ _HARMLESS_CONDITION = 8
 
 
 def with_and_without_ridge(
-    whiten_at: Callable[[Array], Whitening], ridge: Float[Array, ""], d: int
-) -> tuple[Whitening, Whitening]:
+    whiten_at: Callable[..., Whitening], ridge: Float[Array, ""] | None, d: int
+) -> tuple[Whitening, Whitening | None]:
     """`whiten_at(ridge)`, and the whitening whose null space the solution must avoid.
 
     The two are the same unless the ridge hides a null space. A loop compiles `whiten_at` once.
     """
-    xp, ridge = namespace(ridge), frozen(ridge)
+    if ridge is None:
+        return whiten_at(None), None
+    ridge = frozen(ridge)
 
     def unfinished(state: tuple[Array, Whitening, Whitening]) -> Array:
         done, _, white = state
         # Each direction that only the ridge holds up adds 1 to this sum.
-        held = xp.square(xp.sqrt(ridge) * white.column_scale[:, None] * white.transform).sum()
+        held = jnp.square(jnp.sqrt(ridge) * white.column_scale[:, None] * white.transform).sum()
         hidden = (held > 0.5) & (white.condition > _HARMLESS_CONDITION)
         return (done == 0) | ((done == 1) & (ridge > 0) & (hidden | (white.rank < d)))
 
     def advance(state: tuple[Array, Whitening, Whitening]) -> tuple[Array, Whitening, Whitening]:
         done, _, latest = state
-        return done + 1, latest, whiten_at(xp.where(done == 0, ridge, 0))
+        return done + 1, latest, whiten_at(jnp.where(done == 0, ridge, 0))
 
-    square, no = xp.zeros((d, d), ridge.dtype), xp.bool_(False)
-    blank = Whitening(square[0], square, square, square, xp.int32(0), square[0, 0], no, no, no)
-    done, first, last = while_loop(unfinished, advance, (xp.int32(0), blank, blank))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(whiten_at, ridge))
+    done, first, last = lax.while_loop(unfinished, advance, (jnp.int32(0), blank, blank))
     exact = (last.rank < d) & (last.rank <= first.rank) & ~last.imprecise
     # A switch compiles faster than a `where` on each field of the two whitenings.
     outcomes = [lambda: (last, last), lambda: (first, first), lambda: (first, last)]
-    outcome = xp.where(done == 1, 0, 1 + exact)
-    return lax.switch(outcome, outcomes) if is_traced(outcome) else outcomes[outcome]()
+    outcome = jnp.where(done == 1, 0, 1 + exact)
+    return lax.switch(outcome, outcomes)
 
 
 def kept_to_row_space(white: Whitening, bare: Whitening, null: Float[Array, "d d"]) -> Whitening:
     """`white` for a solver, whose steps T·Tᵀ·g then have no part in the orthonormal `null`."""
-    xp, units, hidden = namespace(white), relative_units(white), bare.rank < white.rank
+    units, hidden = relative_units(white), bare.rank < white.rank
     projected = project_out(null, units * white.transform) / units
     return white._replace(
-        transform=xp.where(hidden, projected, white.transform),
-        condition=xp.where(hidden, xp.minimum(bare.condition, white.condition), white.condition),
+        transform=jnp.where(hidden, projected, white.transform),
+        condition=jnp.where(hidden, jnp.minimum(bare.condition, white.condition), white.condition),
     )

@@ -1,31 +1,30 @@
 """Sketch-and-solve."""
 
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsketch._core.control_flow import cond
-from jaxsketch._core.host import beside, jit_unless_direct, namespace, on_host_if_direct
+from jaxsketch._core.checks import is_traced
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import lost_in_this_call, warns_once
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
-from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.implicit import ImplicitMatrix
 from jaxsketch._linalg.inputs import as_matrix, require_finite
-from jaxsketch._linalg.lost_rank import has_swamped_column
-from jaxsketch._linalg.on_disk import compiled_for
+from jaxsketch._linalg.lost_rank import mixed_rounding
+from jaxsketch._linalg.on_disk import compiled_for, control_flow_for
 from jaxsketch._linalg.row_numbers import is_visitable
-from jaxsketch._linalg.whitening import Whitening, whiten
+from jaxsketch._linalg.whitening import whiten
 from jaxsketch._samplers.row_sketch import RowSketch
 from jaxsketch._samplers.sketch import Sketch, as_sketch
-from jaxsketch._solvers.accuracy import claims, warn_if_inaccurate
-from jaxsketch._solvers.implicit import least_squares
+from jaxsketch._solvers.accuracy import Judged, warn_if_inaccurate
+from jaxsketch._solvers.direct import solve_directly
 from jaxsketch._solvers.implicit_targets import TargetsLike, is_indexed, targets_at
 from jaxsketch._solvers.inputs import all_finite, as_ridge, as_targets, overflow_of
-from jaxsketch._solvers.normal_equations import Direct
-from jaxsketch._solvers.ridge import with_and_without_ridge
 from jaxsketch._solvers.solutions import SketchedSolution
 
 
@@ -60,83 +59,94 @@ def sketch_and_solve(
     """
     require_same_rows(A=A, b=b, S=S)
     A = as_matrix(A, on_disk=True, tall=True)
-    S, ridge = as_sketch(S, A.shape[0]), as_ridge(ridge, A.dtype)
-    (b, Sb), SA = _read_and_sketched(S, A, b), S @ A
-    require_finite(all_finite(SA), "The sketch of A", A=A)
-    is_implicit = isinstance(A, ImplicitMatrix)  # Then b may hold only the rows that were read.
-    require_finite(all_finite(Sb), "The sketch of b", b=None if is_implicit else b)
-    solve = compiled_for(A, solve_sketched)
-    return warn_if_inaccurate(solve(SA, Sb, ridge, overflow_of(S), b, lost_in_this_call(), (S, A)))
-
-
-def _read_and_sketched(S: Sketch, A: Matrix, b: TargetsLike) -> tuple[Array, Array]:
-    """The entries of b that were read, and S·b."""
-    if not (isinstance(S, RowSketch) and isinstance(A, ImplicitMatrix) and is_indexed(b, A)):
-        if not is_visitable(A):
-            raise ValueError(
-                f"A has {A.shape[0]:,} rows, too many for b to be a vector. Pass b as a function "
-                f"of the k×N indices, an array of shape {getattr(A, 'row_shape', ())}, or an "
-                "implicit matrix."
-            )
-        b = as_targets(b, A)
-        return b, S @ b
-    chosen = jax.ShapeDtypeStruct((S.shape[0], A.shape[1]), A.dtype)
-    b = as_targets(targets_at(b, A, S._named_as_in(A).indices), chosen)
-    return b, (S.weights.astype(b.dtype) * b.T).T
-
-
-@jit_unless_direct
-def solve_sketched(
-    SA: Float[Array, "k d"],
-    Sb: Array,
-    ridge: Float[Array, ""] | None,
-    overflow: Array | bool = False,
-    b: Array | None = None,
-    narrowed: Array | bool = False,
-    source: tuple[Sketch, Matrix] | None = None,
-) -> SketchedSolution:
-    """`sketch_and_solve`, once the sketch has been applied. A ridge of None compiles less than 0.
-
-    `b`, `narrowed`, which says that an argument was spoilt, and the `source` of SA serve only to
-    judge the solution.
-    """
-    Sb, ridge, overflow, b = on_host_if_direct((Sb, ridge, overflow, b))
-    xp = namespace(Sb)
-    if ridge is None:
-        white, bare, ridge = whiten(SA), None, xp.zeros((), SA.dtype)
+    S, penalty = as_sketch(S, A.shape[0]), as_ridge(ridge, A.dtype)
+    if isinstance(S, RowSketch) and isinstance(A, ImplicitMatrix) and is_indexed(b, A):
+        chosen = jax.ShapeDtypeStruct((S.shape[0], A.shape[1]), A.dtype)
+        b = as_targets(targets_at(b, A, S._named_as_in(A).indices), chosen)
+        solution, valid = solve_on_rows(rows_read(S, A), b, penalty, None, S, lost_in_this_call())
     else:
-        white, bare = with_and_without_ridge(partial(whiten, frozen(SA), None), ridge, SA.shape[1])
-    overflow = xp.asarray(overflow, bool)
-    Sb = Sb.astype(SA.dtype) * xp.where(overflow, xp.nan, 1).astype(SA.dtype)
-    fit = least_squares(SA, Sb, ridge, Direct(white), bare)
-    judged = bare or white if source is None else _held_against(*frozen(source), bare or white)
-    verdict = claims(fit, judged, Sb if b is None else b, Sb, narrowed)
+        b = _as_every_target(b, A)
+        solution, valid = _solve(S, A, b, penalty, lost_in_this_call())
+    if not (is_traced(valid) or valid):
+        require_finite(all_finite(S @ A), "The sketch of A", A=A)
+        require_finite(valid, "The sketch of b", b=None if isinstance(A, ImplicitMatrix) else b)
+    return warn_if_inaccurate(solution)
+
+
+def rows_read(S: RowSketch, A: Matrix) -> Float[Array, "k d"]:
+    """The rows of A that S reads, without their weights."""
+    return _unweighted(S) @ A
+
+
+@partial(lean_jit, static_argnames="narrowed")
+def solve_on_rows(
+    A: Array,
+    b: Any,
+    ridge: Array | None,
+    indices: Array | None,
+    S: RowSketch,
+    narrowed: bool,
+    whole: Array | None = None,
+) -> tuple[SketchedSolution, Array]:
+    """The solution on these rows, or on all, at the weights of S, and whether they were finite."""
+    weights = S._column_of_weights(A.dtype)[:, 0]
+    found = solve_directly(A, b, ridge, indices=indices, weights=weights, whole=whole)
+    return _solution(found, b if whole is None else whole, S.overflow, narrowed)
+
+
+def _as_every_target(b: TargetsLike, A: Matrix) -> Array:
+    if not is_visitable(A):
+        raise ValueError(
+            f"A has {A.shape[0]:,} rows, too many for b to be a vector. Pass b as a function "
+            f"of the k×N indices, an array of shape {getattr(A, 'row_shape', ())}, or an "
+            "implicit matrix."
+        )
+    return as_targets(b, A)
+
+
+def _solve(
+    S: Sketch, A: Matrix, b: Array, ridge: Array | None, narrowed: bool
+) -> tuple[SketchedSolution, Array]:
+    if not isinstance(S, RowSketch):
+        solve = compiled_for(A, _solve_mixed)
+        return solve(S @ A, S @ b, ridge, A, b, overflow_of(S), narrowed)
+    if isinstance(A, jax.Array):  # The solve reads the rows itself.
+        return solve_on_rows(A, b, ridge, S._indices_in(A), S, narrowed)
+    return solve_on_rows(rows_read(S, A), rows_read(S, b), ridge, None, S, narrowed, b)
+
+
+@lean_jit
+def _unweighted(S: RowSketch) -> RowSketch:
+    return RowSketch(S.indices, jnp.ones_like(S.weights), S._axes or S.n)
+
+
+@partial(lean_jit, static_argnames="narrowed")
+def _solve_mixed(
+    SA: Array, Sb: Array, ridge: Array | None, A: Matrix, b: Array, overflow: Array, narrowed: bool
+) -> tuple[SketchedSolution, Array]:
+    """Mixed rows can hide a column's offset, so a deficient rank is checked on A itself."""
+    found = _solve_sketch(SA, Sb, ridge, b)
+
+    def is_lost() -> Array:
+        whole = whiten(A)
+        return whole.lost_rank | (whole.imprecise & (whole.rank > found.rank))
+
+    deficient = found.rank < A.shape[1]
+    lost = control_flow_for(A)[0](deficient, is_lost, lambda: jnp.zeros_like(deficient))
+    return _solution(found.with_lost_rank(lost), b, overflow, narrowed)
+
+
+@lean_jit
+def _solve_sketch(SA: Array, Sb: Array, ridge: Array | None, b: Array) -> Judged:
+    return solve_directly(SA, Sb, ridge, rounding=mixed_rounding(SA.shape[1], SA.dtype), whole=b)
+
+
+def _solution(
+    found: Judged, b: Array, overflow: Array | bool, narrowed: bool
+) -> tuple[SketchedSolution, Array]:
     solution = SketchedSolution(
-        x=fit.x,
-        rank=white.rank,
-        sketched_residual_norm=fit.residual_norm,
-        overflow=overflow,
-        **verdict._asdict(),
+        sketched_residual_norm=found.residual_norm,
+        overflow=jnp.asarray(overflow, bool),
+        **found.shared_fields(b, narrowed),
     )
-    return beside(SA, solution)
-
-
-def _held_against(S: Sketch, A: Matrix, white: Whitening) -> Whitening:
-    """The whitening of S·A, with a deficient rank checked on the rows that S read, as they were.
-
-    Weighted or mixed, a column with a large offset looks like a multiple of the intercept. And the
-    rounding of mixed rows can make an exact dependency look like a near one.
-    """
-    no = namespace(white).bool_(False)
-
-    def lost_or_exact() -> tuple[Array, Array]:
-        if not isinstance(S, RowSketch):
-            whole = whiten(A)
-            return whole.lost_rank, ~whole.imprecise & (whole.rank == white.rank)
-        used = (S.weights != 0).astype(A.dtype)
-        return has_swamped_column(RowSketch(S.indices, used, S._axes or S.n) @ A, used), no
-
-    lost, exact = cond(white.rank < A.shape[1], lost_or_exact, lambda: (no, no))
-    return white._replace(
-        lost_rank=(white.lost_rank & ~exact) | lost, imprecise=(white.imprecise & ~exact) | lost
-    )
+    return solution, found.valid

@@ -21,9 +21,8 @@ from jax import lax
 
 from jaxsketch._core.checks import array_module, is_traced
 from jaxsketch._core.long_products import gram_matrix, long_cross
-from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Numbers
-from jaxsketch._native.primitive import one_at_a_time
+from jaxsketch._linalg.factorisations import eigenpairs, eigenvalues
 from jaxsketch.bounds._tails import Tail
 
 State = TypeVar("State")
@@ -184,7 +183,7 @@ def _tails(xp: ModuleType, summands: Summands, draws: Any, room: Any, side: Any)
         K = weights @ flat if xp is np else long_cross(weights.T, flat, _SUMMED_AT_ONCE)
         K = K.reshape(-1, d, d)
         if coins is None and fixed is None:
-            spectrum = _log_moments(eigvalsh(K))
+            spectrum: Any = _log_moments(eigvalsh(K))
         else:
             if coins is None:
                 values, vectors = eigh(K)
@@ -201,8 +200,7 @@ def _tails(xp: ModuleType, summands: Summands, draws: Any, room: Any, side: Any)
     return _least(xp, log_bound, low, xp.log(_LARGEST_EXPONENT / limiting))
 
 
-_eigvalsh = jax.vmap(one_at_a_time(standard_settings(jnp.linalg.eigvalsh)))
-_eigh = jax.vmap(one_at_a_time(standard_settings(jnp.linalg.eigh)))
+_eigvalsh, _eigh = jax.vmap(eigenvalues), jax.vmap(eigenpairs)
 
 
 def _rounded_up(values: Any, scale: Any) -> Any:

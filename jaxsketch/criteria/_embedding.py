@@ -96,7 +96,7 @@ def embedding(
 
 
 def _by_eigenvalues(rank: Array, below: Array, above: Array, G: Array, sketch: object) -> Verdict:
-    low, high = extremes = extreme_eigenvalues(pad_spectrum(G, rank))
+    low, high = extremes = extreme_eigenvalues(G, rank)
     return Verdict(~((1 - low <= below) & (high - 1 <= above)), values={"eigenvalues": extremes})
 
 

@@ -19,12 +19,12 @@ from jaxsketch._core.pytree import Pytree
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
 from jaxsketch._linalg.implicit import as_column
+from jaxsketch._linalg.lost_rank import default_rtol, mixed_rounding
 from jaxsketch._linalg.spectrum import eigenvalues_between, pad_spectrum, solve_positive_definite
-from jaxsketch._linalg.whitening import default_rtol
 from jaxsketch._samplers.sketch import Sketch
+from jaxsketch._solvers.direct import solve_directly
 from jaxsketch._solvers.norms import column_norms, frobenius_norm
 from jaxsketch._solvers.optimum import Optimum
-from jaxsketch._solvers.sketched import solve_sketched
 from jaxsketch.criteria._criterion import Verdict
 
 
@@ -97,7 +97,9 @@ def _solve_in_full(problem: Problem, sketch: Callable[[], Sketch]) -> _Outcome:
     (A, B, columns, optimum), S = problem, sketch()
     d, R = A.shape[1], optimum.residual_norm
     targets = S._apply(as_column(B)).astype(A.dtype), R * S._apply(columns)[:, d:]
-    solution = solve_sketched(S._apply(A), jnp.hstack(targets), None)
+    solution = solve_directly(
+        S._apply(A), jnp.hstack(targets), None, rounding=mixed_rounding(d, A.dtype)
+    )
     x, correction = jnp.split(solution.x, 2, axis=1)
     # With the rank kept, fitting the residual gives X̃ − X* free of the rounding of a large B.
     lost_rank = solution.rank < optimum.white.rank

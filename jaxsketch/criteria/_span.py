@@ -13,7 +13,7 @@ from jaxsketch._core.pytree import static
 from jaxsketch._core.types import Matrix, MatrixLike
 from jaxsketch._linalg.implicit import ImplicitMatrix, has_gram_factor
 from jaxsketch._linalg.inputs import as_matrix
-from jaxsketch._linalg.spectrum import extreme_eigenvalues, pad_spectrum
+from jaxsketch._linalg.spectrum import extreme_eigenvalues
 from jaxsketch._samplers.independent import INDEPENDENT_BOUNDS
 from jaxsketch._samplers.protocol import Sampler
 from jaxsketch._scores.basis import basis_of
@@ -65,7 +65,7 @@ class SpectralCriterion(SpanCriterion):
         return eps, eps
 
     def _extremes(self, G: Array) -> Float[Array, " 2"]:
-        return extreme_eigenvalues(pad_spectrum(jnp.asarray(G), self.rank))
+        return extreme_eigenvalues(jnp.asarray(G), self.rank)
 
     def _log_bounds(self, sampler: Sampler, eps: Array) -> LogBounds:
         room = self._room(eps)

@@ -17,8 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsketch._core.compiling import lean_jit
-from jaxsketch._core.host import namespace
-from jaxsketch._core.precision import dot, power_of_two_scale
+from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._linalg.passes import transformed
 from jaxsketch._linalg.rows import take_rows
 from jaxsketch._linalg.whitening import Whitening
@@ -26,7 +25,7 @@ from jaxsketch._samplers import threefry
 from jaxsketch._samplers.alias import alias_table, take_in_bounds
 from jaxsketch._samplers.probabilities import drawable, normalize
 from jaxsketch._scores.implicit import whiten_factor
-from jaxsketch.tensor._gram_factors import of_suffixes
+from jaxsketch.tensor._gram_factors import of_suffixes, standard_rotation
 from jaxsketch.tensor._laws import PIECE, RowLaw, padded
 from jaxsketch.tensor._rejection import rows_by_rejection, uniform_of
 
@@ -47,9 +46,12 @@ class ExactLaw(RowLaw):
     ) -> tuple["ExactLaw", Whitening]:
         """The law of a product that is not zero, and the whitening of its Gram factor."""
         own = [white.factor for white in whitenings]
-        whole, *later = of_suffixes(own)
-        xp, white = namespace(own), whiten_factor(whole)
-        small = xp.stack(own), xp.stack(later), white.column_scale[:, None] * white.transform
+        # The other factors enter by a QR factorisation, which forgets their bases.
+        last = cross(standard_rotation(whitenings[-1]), own[-1])
+        whole, *later = of_suffixes([*own[:-1], last])
+        white = whiten_factor(whole)
+        transform = white.column_scale[:, None] * dot(white.transform, standard_rotation(white))
+        small = jnp.stack(own), jnp.stack(later), transform
         rank = white.rank.astype(whole.dtype)
         return ExactLaw(rank, *_bases_and_tables(factors, whitenings), *small), white
 

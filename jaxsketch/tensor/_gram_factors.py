@@ -7,28 +7,40 @@ makes it square again. Unlike the entrywise product of Gram matrices, this keeps
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxsketch._core.host import namespace
 from jaxsketch._core.precision import cross, dot
+from jaxsketch._linalg.factorisations import cholesky_solved, singular_triples, triangular_factor
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._scores.implicit import whiten_factor
+
+_TRIANGULAR_BELOW = 8  # A condition number. Changing it would change the draws of a key.
 
 
 def in_own_units(white: Whitening) -> Float[Array, "d d"]:
     """The Gram factor of the matrix that was whitened, or NaN if that is not finite."""
-    return namespace(white).where(white.valid, white.factor / white.column_scale, jnp.nan)
+    return jnp.where(white.valid, white.factor / white.column_scale, jnp.nan)
+
+
+def standard_rotation(white: Whitening) -> Float[Array, "d d"]:
+    """What turns a whitening's basis into the one in which rows are drawn, on which draws depend.
+
+    That is Cholesky's basis for well-conditioned columns, and else the principal axes.
+    """
+    left, sizes, _ = singular_triples(white.of_unit_columns)
+    weakest = sizes[jnp.maximum((white.factor != 0).any(axis=0).sum() - 1, 0)]
+    is_triangular = sizes[0] < _TRIANGULAR_BELOW * weakest
+    return jnp.where(is_triangular, jnp.eye(len(left), dtype=left.dtype), left * white.kept)
 
 
 def of_suffixes(factors: Sequence[Float[Array, "d d"]]) -> list[Float[Array, "d d"]]:
     """For each j up to N, a Gram factor of the Khatri–Rao product of `factors[j:]`."""
-    xp, last = namespace(factors), factors[-1]
+    last = factors[-1]
     # The empty product is one row of ones.
-    suffixes = [xp.zeros_like(last) + xp.eye(len(last), 1, dtype=last.dtype), last]
+    suffixes = [jnp.zeros_like(last) + jnp.eye(len(last), 1, dtype=last.dtype), last]
     for factor in factors[-2::-1]:
         both = (factor[:, None] * suffixes[-1]).reshape(-1, len(last))
-        suffixes.append(xp.linalg.qr(both, mode="r"))
+        suffixes.append(triangular_factor(both))
     return suffixes[::-1]
 
 
@@ -40,5 +52,5 @@ def moving_factor(combine: Callable[..., Array], R: Array, factors: Sequence[Arr
     white = whiten_factor(R)
     W = white.column_scale[:, None] * white.transform
     left = cross(W, combine([cross(F, F) for F in factors]))
-    lower = jnp.linalg.cholesky(dot(left, W) + jnp.diag(~white.kept).astype(R.dtype))
-    return dot(dot(R, W), solve_triangular(lower, left, lower=True))
+    gram = dot(left, W) + jnp.diag(~white.kept).astype(R.dtype)
+    return dot(dot(R, W), cholesky_solved(gram, left))

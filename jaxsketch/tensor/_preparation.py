@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsketch._core.host import beside, is_known, jit_unless_direct, namespace, to_host
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.types import Numbers
 from jaxsketch._linalg.whitening import whiten
 from jaxsketch.tensor._exact import ExactLaw
@@ -38,18 +38,17 @@ def law_of(A: FactoredMatrix, k: int, method: Method, threshold: Numbers | None 
     """The law for sketches of k rows. Only the hybrid's depends on k."""
     threshold = np.asarray(1 / k, A.dtype) if threshold is None else threshold
     exact = method == "exact" and not isinstance(A, Kronecker)
-    found = _prepared(A.factors, threshold, exact, k if method == "hybrid" else None)
-    return found._replace(law=beside(A, found.law))
+    return _prepared(A.factors, threshold, exact, k if method == "hybrid" else None)
 
 
-@functools.partial(jit_unless_direct, static_argnames=("exact", "hybrid_size"))
+@functools.partial(lean_jit, static_argnames=("exact", "hybrid_size"))
 def _prepared(
     factors: tuple[Array, ...], threshold: Numbers, exact: bool, hybrid_size: int | None
 ) -> Prepared:
     factors = _or_ones(factors) if exact else factors
     whitenings = [whiten(F) for F in factors]
     flags = [(white.valid, white.imprecise, white.lost_rank) for white in whitenings]
-    valid, imprecise, lost_rank = namespace(flags).array(flags).T
+    valid, imprecise, lost_rank = jnp.array(flags).T
     if exact:  # An ill-conditioned factor does no harm if the product is well conditioned.
         law, white = ExactLaw.of(factors, whitenings)
         return Prepared(law, valid.all(), white.imprecise | lost_rank.any(), True)
@@ -61,10 +60,6 @@ def _prepared(
 
 def _or_ones(factors: tuple[Array, ...]) -> tuple[Array, ...]:
     """Ones in place of factors whose product is zero, which is then sampled uniformly."""
-    values = to_host(factors)
-    xp = namespace(values)
-    nonzero = xp.stack([(F != 0).any(axis=0) for F in values]).all(axis=0).any()
+    nonzero = jnp.stack([(F != 0).any(axis=0) for F in factors]).all(axis=0).any()
     # Adding 0·F keeps a factor's NaN or inf visible to the later check.
-    return (
-        factors if is_known(nonzero) else tuple(jnp.where(nonzero, F, 1 + 0 * F) for F in factors)
-    )
+    return tuple(jnp.where(nonzero, F, 1 + 0 * F) for F in factors)

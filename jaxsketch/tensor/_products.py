@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsketch._core.checks import is_traced
-from jaxsketch._core.host import jit_unless_direct, namespace
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.lost_precision import warns_once
 from jaxsketch._core.precision import cross
 from jaxsketch._core.settings import standard_settings
@@ -195,12 +195,12 @@ class Kronecker(FactoredMatrix):
 
     @staticmethod
     def _of_grams(grams: Sequence[Array]) -> Array:
-        return functools.reduce(namespace(grams).kron, grams)
+        return functools.reduce(jnp.kron, grams)
 
     _of_gram_factors = _of_grams
 
 
-@jit_unless_direct
+@lean_jit
 def _gram_factor(A: FactoredMatrix) -> Array:
     return A._of_gram_factors([in_own_units(whiten(F)) for F in A.factors])
 

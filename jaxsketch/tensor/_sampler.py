@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.arrays import as_scalar, as_vector
-from jaxsketch._core.checks import MAX_COUNT, as_size, check_range, is_traced, require
-from jaxsketch._core.host import is_known, namespace, to_host
+from jaxsketch._core.checks import MAX_COUNT, as_size, check_range, for_reading, is_traced, require
+from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
 from jaxsketch._core.pytree import Pytree, static
 from jaxsketch._core.settings import standard_settings
@@ -54,7 +54,7 @@ class TensorSampler(Sampler):
     @standard_settings
     def draws(self) -> int | Array:
         """The number of random draws: k, less the rows that the hybrid keeps, which come first."""
-        return to_host(self._rows).draws(self.k)
+        return self._rows.draws(self.k)
 
     def draw(self, key: PRNGKeyArray) -> RowSketch:
         pieces, d = -(-self.k // PIECE), self.matrix.shape[1]
@@ -82,22 +82,21 @@ class TensorSampler(Sampler):
             return self._rows.L
         if isinstance(scores, ImplicitScores):
             own = _lies_in(scores.matrix, self.matrix)
-            if is_known(own) or is_traced(own) or not is_visitable(self.matrix):
-                return namespace(own, L := to_host(self._rows.L)).where(own, L, np.inf)
+            if is_traced(own) or own or not is_visitable(self.matrix):
+                return self._rows.L if own is True else jnp.where(own, self._rows.L, np.inf)
         require_visitable(self.matrix, "A", "Leave the scores out, for the sampler's own matrix.")
         return _largest_ratio(self._rows, self.matrix, as_vector(scores, "scores", self.shape[1]))
 
     @standard_settings
     def exponent(self, scores: ArrayLike | None = None) -> Array:
         """draws/L: the m of the Chernoff bound."""
-        draws, L = to_host((self.draws, self.L(scores)))
-        with np.errstate(divide="ignore"):  # With no draws, L is 0 or infinite.
-            return (draws + (draws == 0)) / L
+        draws = self.draws
+        return (draws + (draws == 0)) / self.L(scores)  # With no draws, L is 0 or infinite.
 
     def _log_bounds(self, scores: Array, rank: Array, eps: Array) -> dict[str, Array]:
         if not self._rows.independent:
             return super()._log_bounds(scores, rank, eps)
-        L = to_host(self.L(scores)).clip(1)
+        L = for_reading(self.L(scores)).clip(1)
         return {f.__name__: f(self.k, eps, rank=rank, L=L, log=True) for f in INDEPENDENT_BOUNDS}
 
     def _grams(self, C: Matrix, part: GramPart, replayed: bool) -> Grams:
@@ -222,7 +221,10 @@ def _lies_in(A: Matrix, own: FactoredMatrix) -> Array | bool:
         return False
     if [F.shape for F in A.factors] != [F.shape for F in own.factors]:
         return False
-    pairs = to_host(
-        [pair for pair in zip(A.factors, own.factors, strict=True) if pair[0] is not pair[1]]
-    )
-    return namespace(pairs).array([(F == G).all() for F, G in pairs], bool).all()
+    pairs = [pair for pair in zip(A.factors, own.factors, strict=True) if pair[0] is not pair[1]]
+    return _all_equal(pairs) if pairs else True
+
+
+@lean_jit
+def _all_equal(pairs: list[tuple[Array, Array]]) -> Array:
+    return jnp.stack([(F == G).all() for F, G in pairs]).all()

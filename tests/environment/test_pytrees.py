@@ -1,6 +1,7 @@
 """Samplers, sketches and results can be exported, mapped over and converted."""
 
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,10 +11,11 @@ import jaxsketch as js
 from tests.release import programs
 from tests.release.test_release import PICKLES
 
-THINGS = {name: lambda data=data: pickle.loads(data) for name, data in PICKLES.items()} | {
+THINGS = {name: partial(pickle.loads, data) for name, data in PICKLES["356d61a"].items()} | {
     "sampler, volume": lambda: js.volume(programs.A, 5),
     "criterion, regression": lambda: js.criteria.regression(programs.A, programs.B),
     "criterion, product": lambda: js.criteria.product(programs.A, programs.B),
+    "score info": lambda: js.leverage_scores(programs.A, return_info=True)[1],
 }
 
 

@@ -233,6 +233,9 @@ CASES = {
         bounds.matrix_chernoff, eps=0.3, dimension=3.0, norm=9.0, mu_min=1.0, mu_max=2.0
     ),
     "bounds.bernstein_variance": case(bounds.bernstein_variance, A=A, scores=SCORES),
+    "bounds.master": case(
+        lambda **given: bounds.master(200, log=True, **given), "all", eps=0.5, A=A, scores=SCORES
+    ),
     "bounds.sample_size": case(
         lambda **given: bounds.sample_size(bounds.chernoff, **given), "all", delta=0.1, **EMBEDDING
     ),

@@ -77,10 +77,18 @@ def test_redundant_columns_keep_their_scores(name, ridge):
     assert_allclose(js.leverage_scores(np.float32(A), ridge=ridge).sum(), rank, rtol=1e-3)
 
 
-def test_under_a_trace_lost_rank_gives_nan():
-    scores = jax.jit(js.leverage_scores)
-    assert all(np.isnan(scores(A)).all() for A in LOST.values())
-    assert all(np.isfinite(scores(np.float32(A))).all() for A, _ in REDUNDANT.values())
+def test_under_a_trace_lost_rank_gives_the_direct_calls_scores_and_a_flag():
+    traced = jax.jit(lambda A: js.leverage_scores(A, return_info=True))
+    for A in LOST.values():
+        with one_warning("float32.*float64"):
+            direct = js.leverage_scores(A)
+        scores, info = traced(A)
+        assert info.imprecise and np.isfinite(scores).all()
+        assert_allclose(scores, direct, rtol=0, atol=0 if js.native_kernels() else 0.1)
+    for A, rank in REDUNDANT.values():
+        scores, info = traced(np.float32(A))
+        assert not info.imprecise and info.rank == rank
+        assert_allclose(scores.sum(), rank, rtol=1e-3)
 
 
 def test_directions_that_were_not_asked_for_do_not_count():

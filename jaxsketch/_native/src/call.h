@@ -94,6 +94,11 @@ struct Call {
   Array<T> result(Shape shape) const {
     return result<T>(0, shape);
   }
+  // Sets one member's value of a result that is a single number.
+  template <typename T>
+  void put(std::size_t place, Index member, T value) const {
+    *result<T>(place, {}).of(member) = value;
+  }
   // A result that the caller leaves empty if it is not wanted.
   template <typename T>
   Array<T> if_wanted(std::size_t place, Shape shape) const {

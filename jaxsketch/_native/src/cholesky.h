@@ -6,8 +6,8 @@
 
 #include <cmath>
 
+#include "small.h"
 #include "threads.h"
-#include "tiles.h"
 
 namespace jaxsketch {
 
@@ -89,16 +89,6 @@ class Blocked {
   Index d_, width_, stride_;
   Scratch<T> entries_;
 };
-
-template <typename T>
-bool all_finite(const T* values, Index count) {
-  Vector<T> zeros{};
-  Index at = 0;
-  for (; at + lanes<T> <= count; at += lanes<T>) zeros += load(values + at) * 0;
-  T zero = sum_of_lanes<T>(zeros);
-  for (; at < count; ++at) zero += values[at] * 0;
-  return zero == 0;
-}
 
 // Puts sign·(G − shift·I) in one lane.
 template <typename Eliminator, typename T>

@@ -17,22 +17,34 @@ enum class Layout : std::uint8_t { as_it_is, transposed };
 template <typename T>
 class Transform {
  public:
+  Transform(Index inputs, Index outputs)
+      : inputs_(inputs),
+        outputs_(outputs),
+        strips_(inputs * round_up(outputs, tile_columns<T>)),
+        spans_(pieces(outputs, tile_columns<T>)) {}
+
   Transform(const T* matrix, Index inputs, Index outputs, Layout layout = Layout::as_it_is)
-      : inputs_(inputs), outputs_(outputs), strips_(inputs * round_up(outputs, tile_columns<T>)) {
+      : Transform(inputs, outputs) {
     const Index down = layout == Layout::transposed ? 1 : outputs;
     const Index across = layout == Layout::transposed ? inputs : 1;
-    for (Index left = 0; left < outputs; left += tile_columns<T>) {
-      Span span;
-      for (Index i = 0; i < inputs; ++i) {
-        T* row = &strips_[left * inputs + i * tile_columns<T>];
-        bool used = false;
-        for (Index j = left; j < std::min(left + tile_columns<T>, outputs); ++j) {
-          row[j - left] = matrix[i * down + j * across];
-          used |= row[j - left] != 0;
-        }
-        if (used) span = {span.end == 0 ? i : span.first, i + 1};
+    set([=](Index i, Index j) { return matrix[i * down + j * across]; });
+  }
+
+  template <typename Entry>
+  void set(Entry entry) {
+    for (Index left = 0; left < outputs_; left += tile_columns<T>) {
+      const Index width = std::min(tile_columns<T>, outputs_ - left);
+      T* const strip = &strips_[left * inputs_];
+      for (Index i = 0, end = inputs_; i < end; ++i) {
+        for (Index j = 0; j < width; ++j) strip[i * tile_columns<T> + j] = entry(i, left + j);
       }
-      spans_.push_back(span);
+      const auto unused = [=](Index i) {
+        const T* row = strip + i * tile_columns<T>;
+        return std::all_of(row, row + width, [](T value) { return value == 0; });
+      };
+      Span& span = spans_[left / tile_columns<T>] = {0, inputs_};
+      while (span.end > 0 && unused(span.end - 1)) --span.end;
+      while (span.first < span.end && unused(span.first)) ++span.first;
     }
   }
 
@@ -111,7 +123,7 @@ class Prefetcher {
   Index at_, end_, at_once_;
 };
 
-// The columns that pad a panel hold arbitrary values, unless a transform made it.
+// The columns that pad a panel hold zeros. If it is read where it lies, they hold what follows.
 template <typename T>
 class Panel {
  public:
@@ -129,43 +141,59 @@ class Panel {
   }
 
   Strided<const T> read(const Rows<T>& rows, Index first, Index count, Prefetcher<T>& prefetch) {
-    if (rows.column_scale) std::copy_n(rows.column_scale, rows.width, column_scale_.data());
-    if (rows.row_scale || rows.column_scale) {
-      if (!rows.column_scale) std::fill_n(column_scale_.data(), rows.width, T{1});
-      pack<0, true>(rows, first, count);
-    } else if (rows.width <= lanes<T>) {
-      pack<1, false>(rows, first, count);
-    } else if (rows.width <= 2 * lanes<T>) {
-      pack<2, false>(rows, first, count);
-    } else {
-      pack<0, false>(rows, first, count);
-    }
-    const Strided<const T> packed{inputs_.data(), input_stride_};
+    const Index stored_stride = rows.width + rows.unread;
+    const bool in_place = !rows.row_scale && !rows.column_scale && !rows.indices &&
+                          (stored_stride <= 2 * lanes<T> || stored_stride == input_stride_) &&
+                          first + round_up(count, tile_rows) <= safe_rows(rows);
+    if (!in_place) gather(rows, first, count, inputs_.data());
+    const Strided<const T> packed{in_place ? rows.stored(first) : inputs_.data(),
+                                  in_place ? stored_stride : input_stride_};
     if (!rows.transform) return packed;
     const Index columns = rows.wanted == Wanted::everything ? output_stride_ : first + count;
     rows.transform->apply(packed, count, columns, {outputs_.data(), output_stride_}, prefetch);
     return {outputs_.data(), output_stride_};
   }
 
+  // Writes rows, scaled but not transformed, to padded rows.
+  void gather(const Rows<T>& rows, Index first, Index count, T* target) {
+    if (!rows.row_scale && !rows.column_scale) return pack<false>(rows, first, count, target);
+    if (rows.column_scale) std::copy_n(rows.column_scale, rows.width, column_scale_.data());
+    if (!rows.column_scale) std::fill_n(column_scale_.data(), rows.width, T{1});
+    pack<true>(rows, first, count, target);
+  }
+
  private:
+  // Whole vectors run on into the next rows, so the last few rows must be copied exactly.
+  static Index safe_rows(const Rows<T>& rows) {
+    const Index spanned = pieces(padded<T>(rows.width), rows.width + rows.unread);
+    return std::max<Index>(0, rows.height + 1 - spanned - (rows.unread > 0));
+  }
+
+  template <bool Scaled>
+  void pack(const Rows<T>& rows, Index first, Index count, T* target) {
+    if (rows.width <= lanes<T>) return pack<1, Scaled>(rows, first, count, target);
+    if (rows.width <= 2 * lanes<T>) return pack<2, Scaled>(rows, first, count, target);
+    pack<0, Scaled>(rows, first, count, target);
+  }
+
   // `Vectors` is the length of a row if that is known when compiling, or else 0.
   template <Index Vectors, bool Scaled>
-  void pack(const Rows<T> rows, Index first, Index count) {
+  void pack(const Rows<T> rows, Index first, Index count, T* target) {
     const Index length = Vectors > 0 ? Vectors * lanes<T> : round_up(rows.width, lanes<T>);
-    // Whole vectors run on into the next rows, so the last few rows are copied exactly.
-    const Index safe_rows = std::max<Index>(0, rows.height + 1 - pieces(length, rows.width));
-    const Index stride = input_stride_;
+    const auto safe_end = static_cast<std::uint64_t>(safe_rows(rows));
+    const Index stride = input_stride_, last = length - lanes<T>;
     const T* column_scale = column_scale_.data();
-    T* target = inputs_.data();
     for (Index row = first; row < first + count; ++row, target += stride) {
       const Index source = rows.source(row);
-      const bool safe = static_cast<std::uint64_t>(source) < static_cast<std::uint64_t>(safe_rows);
+      const bool safe = static_cast<std::uint64_t>(source) < safe_end;
       const T* entries = safe ? rows.stored(source) : copy(rows, source, target);
       const T row_scale = Scaled && rows.row_scale ? rows.row_scale[row] : 1;
-      for (Index at = 0; at < length; at += lanes<T>) {
+      const auto read = [=](Index at) {
         const Vector<T> vector = load(entries + at);
-        store(target + at, Scaled ? vector * load(column_scale + at) * row_scale : vector);
-      }
+        return Scaled ? vector * load(column_scale + at) * row_scale : vector;
+      };
+      for (Index at = 0; at < last; at += lanes<T>) store(target + at, read(at));
+      store(target + last, first_lanes<T>(read(last), rows.width - last));
     }
   }
 
@@ -182,5 +210,18 @@ class Panel {
   Index input_stride_, output_stride_;
   Scratch<T> inputs_, outputs_, column_scale_;
 };
+
+// Runs `visit(entries, first, count, prefetch)` on the panels from row `first` to `end`. It should
+// call `prefetch` about `tiles` times, which reads ahead as far as `horizon`.
+template <typename T, typename Visit>
+void for_each_panel(Panel<T>& panel, const Rows<T>& rows, Index first, Index end, Index horizon,
+                    Index tiles, const Visit& visit) {
+  for (; first < end; first += panel_rows) {
+    const Index next = std::min(first + panel_rows, end);
+    Prefetcher<T> prefetch(rows, next, std::min(next + panel_rows, horizon),
+                           std::max<Index>(1, tiles + Panel<T>::tiles(rows)));
+    visit(panel.read(rows, first, next - first, prefetch), first, next - first, prefetch);
+  }
+}
 
 }  // namespace jaxsketch

@@ -3,15 +3,11 @@
 
 #include <optional>
 
-#include "panels.h"
+#include "small.h"
+#include "sweeps.h"
 #include "threads.h"
 
 namespace jaxsketch {
-
-template <typename T>
-constexpr double nanoseconds_for_product(Index rows, Index inputs, Index outputs) {
-  return static_cast<double>(rows) * (2 + static_cast<double>(inputs * outputs) / (12 * lanes<T>));
-}
 
 // The factors of a pass over a matrix of n rows and d columns, which are three operands in a row.
 template <typename T>
@@ -69,21 +65,9 @@ class DensePass {
 template <typename T, typename Visit>
 void for_each_row(const Call& call, Index threads, const Rows<T>& rows, Index count, Visit visit) {
   const Index outputs = rows.transform ? rows.transform->outputs() : rows.width;
-  const Index task_rows = panel_rows * std::clamp<Index>(count / (64 * panel_rows), 1, 64);
-  const double nanoseconds = nanoseconds_for_product<T>(task_rows, rows.width, outputs);
-  share(call, threads, pieces(count, task_rows), nanoseconds, [&](Tasks& tasks) {
-    Panel<T> panel(rows.width, outputs, rows.transform != nullptr);
-    for (Index task = 0; tasks.next(task);) {
-      const Index end = std::min((task + 1) * task_rows, count);
-      for (Index first = task * task_rows; first < end; first += panel_rows) {
-        const Index next = std::min(first + panel_rows, end);
-        Prefetcher<T> prefetch(rows, next, std::min(next + panel_rows, end),
-                               std::max<Index>(1, Panel<T>::tiles(rows)));
-        const Strided<const T> read = panel.read(rows, first, next - first, prefetch);
-        for (Index row = first; row < next; ++row)
-          visit(row, read.data + (row - first) * read.stride);
-      }
-    }
+  Sweeps<T> sweeps(call, threads, rows.width, outputs, rows.transform != nullptr);
+  sweeps.visit(rows, count, [&](const Piece<T>& piece) {
+    for (Index i = 0; i < piece.count; ++i) visit(piece.first + i, piece.row(i));
   });
 }
 
@@ -97,16 +81,6 @@ void multiply(const Call& call, Index threads, Rows<T> left, const Transform<T>&
   for_each_row(call, threads, left, left.height, [=](Index row, const T* entries) {
     std::copy_n(entries, outputs, out + row * outputs);
   });
-}
-
-template <typename T>
-T squared_norm(const T* entries, Index count) {
-  Vector<T> squares{};
-  Index at = 0;
-  for (; at + lanes<T> <= count; at += lanes<T>) squares += load(entries + at) * load(entries + at);
-  T total = sum_of_lanes<T>(squares);
-  for (; at < count; ++at) total += entries[at] * entries[at];
-  return total;
 }
 
 template <typename T, typename Visit>

@@ -185,12 +185,12 @@ void share(const Call& call, Index threads, Index count, double nanoseconds,
   crew->close();
 }
 
-void for_each_member(const Call& call, double nanoseconds,
-                     const std::function<void(Index, Index)>& work) {
-  const bool in_turn = call.members < 2 * call.threads;
-  share(call, in_turn ? 1 : call.threads, call.members, nanoseconds, [&](Tasks& tasks) {
-    for (Index member = 0; tasks.next(member);) work(member, in_turn ? call.threads : 1);
-  });
+void share_members(const Call& call, double nanoseconds,
+                   const std::function<void(Tasks&, Index)>& work) {
+  const bool small = call.members < 2 * call.threads && call.members != call.threads;
+  const bool in_turn = small && (call.members == 1 || nanoseconds > 4 * nanoseconds_worth_a_thread);
+  share(call, in_turn ? 1 : call.threads, call.members, nanoseconds,
+        [&](Tasks& members) { work(members, in_turn ? call.threads : 1); });
 }
 
 }  // namespace jaxsketch

@@ -139,8 +139,8 @@ void plain_sparse_gram(const Call& call, Index threads, const Csr<T>& A, T* G) {
 template <typename T>
 std::vector<Index> cancelling_columns(const T* G, const T* transform, const T* images, Index d,
                                       Index outputs) {
-  // The square of the condition number up to which whitening trusts a single pass.
-  constexpr T most_cancellation = 64;
+  // Sums of equal terms are off by some ulps, and the cancellation multiplies that.
+  constexpr T most_cancellation = 16;
   const Scratch<T> terms(outputs), sums(outputs);
   for (Index i = 0; i < d; ++i) {
     for (Index j = 0; j < outputs; ++j) {

@@ -44,10 +44,18 @@ inline void share(const Call& call, Index count, double nanoseconds,
   share(call, call.threads, count, nanoseconds, work);
 }
 
-// Runs `work(member, threads)` for the batch. The members of a large one get a thread each, and
+// Runs `work(members, threads)` on each thread. The members of a large batch get a thread each, and
 // those of a small one get them all in turn. So a result must not depend on `threads`.
-void for_each_member(const Call& call, double nanoseconds,
-                     const std::function<void(Index, Index)>& work);
+void share_members(const Call& call, double nanoseconds,
+                   const std::function<void(Tasks&, Index)>& work);
+
+// The same with `work(member, threads)`, for members that share no buffers.
+inline void for_each_member(const Call& call, double nanoseconds,
+                            const std::function<void(Index, Index)>& work) {
+  share_members(call, nanoseconds, [&](Tasks& members, Index threads) {
+    for (Index member = 0; members.next(member);) work(member, threads);
+  });
+}
 
 // Lets tasks add to one sum in their own order, so that rounding does not depend on the threads.
 class Turns {

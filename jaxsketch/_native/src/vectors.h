@@ -22,9 +22,9 @@ inline constexpr Index vector_bytes = 16;
 #endif
 inline constexpr Index line_bytes = 64;
 
-template <typename T>
+template <typename T, Index Bytes = vector_bytes>
 struct VectorOf {
-  using type [[gnu::vector_size(vector_bytes)]] = T;
+  using type [[gnu::vector_size(Bytes)]] = T;
 };
 template <typename T>
 using Vector = typename VectorOf<T>::type;
@@ -35,6 +35,10 @@ template <typename T>
 inline constexpr Index lanes = vector_bytes / bytes<T>;
 template <typename T>
 inline constexpr T not_a_number = std::numeric_limits<T>::quiet_NaN();
+template <typename T>
+inline constexpr T infinity = std::numeric_limits<T>::infinity();
+template <typename T>
+inline constexpr T epsilon = std::numeric_limits<T>::epsilon();
 
 template <typename T>
 [[gnu::always_inline]] inline Vector<T> load(const T* source) {
@@ -48,12 +52,33 @@ template <typename T>
   std::memcpy(target, &vector, sizeof vector);
 }
 
+// Combines a vector's halves until one number is left.
+template <typename T, Index Bytes = vector_bytes, typename Combine>
+[[gnu::always_inline]] inline T fold_lanes(typename VectorOf<T, Bytes>::type vector,
+                                           Combine combine) {
+  if constexpr (Bytes > 16) {
+    typename VectorOf<T, Bytes / 2>::type halves[2];
+    std::memcpy(halves, &vector, Bytes);
+    return fold_lanes<T, Bytes / 2>(combine(halves[0], halves[1]), combine);
+  } else if constexpr (bytes<T> == 4) {
+    const auto pairs =
+        combine(vector, decltype(vector){vector[2], vector[3], vector[2], vector[3]});
+    return combine(pairs[0], pairs[1]);
+  } else {
+    return combine(vector[0], vector[1]);
+  }
+}
+
 template <typename T>
 [[gnu::always_inline]] inline T sum_of_lanes(Vector<T> vector) {
-  T total = 0;
-#pragma GCC unroll 16
-  for (Index lane = 0; lane < lanes<T>; ++lane) total += vector[lane];
-  return total;
+  return fold_lanes<T>(vector, [](auto a, auto b) { return a + b; });
+}
+
+// The first `count` lanes of a vector, and then zeros.
+template <typename T>
+[[gnu::always_inline]] inline Vector<T> first_lanes(Vector<T> vector, Index count) {
+  static constexpr T places[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load(places) < static_cast<T>(count) ? vector : Vector<T>{};
 }
 
 constexpr Index pieces(Index count, Index piece) { return (count + piece - 1) / piece; }
