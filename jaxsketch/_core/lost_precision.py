@@ -74,7 +74,7 @@ def warn_if_imprecise(
     remedy: str = "Centre the columns, and drop or orthogonalise those that nearly repeat others",
 ) -> None:
     """Warn, outside a trace, that the working precision `dtype` lost rank or digits."""
-    if not is_traced(imprecise) and np.any(imprecise):
+    if not is_traced(imprecise) and np.asarray(imprecise).any():
         _report(f"Rank or digits are lost in {np.dtype(dtype)}: {cause}", remedy, dtype)
 
 

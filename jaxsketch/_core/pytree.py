@@ -21,9 +21,9 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def is_own(kind: type) -> bool:
-    """Whether the package defines this class. A user's methods may read data that changes."""
-    return kind.__module__.partition(".")[0] == _PACKAGE
+def is_own(kind: object) -> bool:
+    """Whether the package defines this class or function. A user's may read data that changes."""
+    return str(getattr(kind, "__module__", "")).partition(".")[0] == _PACKAGE
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsketch._core.checks import as_key, nan_unless
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.lost_precision import warns_once
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
@@ -59,7 +60,7 @@ def approximate_leverage_scores(
     return estimates
 
 
-@jax.jit
+@jit
 def _approximate(key: PRNGKeyArray, A: Matrix, log_delta: Array) -> tuple[Array, Array, Array]:
     A = frozen(A)
     n, d = A.shape

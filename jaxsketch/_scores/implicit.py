@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import DTypeLike
 
-from jaxsketch._core.compiling import lean_jit
+from jaxsketch._core.compiling import jit, lean_jit
 from jaxsketch._core.lost_precision import warn_if_imprecise
 from jaxsketch._core.precision import dot
 from jaxsketch._core.pytree import Pytree
@@ -91,4 +91,4 @@ def _scores(A: ImplicitMatrix) -> tuple[ImplicitScores, Whitening]:
     return scores_from_factor(A, jnp.asarray(condensed(A)))
 
 
-_row_norms = jax.jit(squared_row_norms)
+_row_norms = jit(squared_row_norms)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsketch import bounds
 from jaxsketch._core.arrays import as_scalar
 from jaxsketch._core.checks import array_module, check_range, nan_unless
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import (
     IMPRECISE_NOTE,
@@ -129,12 +129,12 @@ def with_tolerance(limit: Array, dtype: DTypeLike) -> Array:
     return xp.where(limit > 0, (root + tie_tolerance(root, dtype)) ** 2, np.nan)
 
 
-@jax.jit
+@jit
 def _misestimation(probabilities: Array, scores: Array) -> Array:
     return jnp.minimum(1 / largest_ratio(normalize(scores), normalize(probabilities)), 1)
 
 
-@jax.jit
+@jit
 def _conditions(
     S: Sketch,
     A: Matrix,
@@ -142,8 +142,8 @@ def _conditions(
     optimum: Optimum,
     columns: Matrix,
     eps: Array,
-    overflow: Array,
-    narrowed: Array,
+    overflow: Array | bool,
+    narrowed: Array | bool,
 ) -> Conditions:
     white, dtype = optimum.white, coarsest_dtype(columns, jnp.zeros((), S.dtype))
     problem = MovingFrame(white, A), b.reshape(len(b), -1).astype(A.dtype), optimum, columns

@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsketch._core.checks import nan_unless
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
@@ -165,7 +166,7 @@ class _Inverse(NamedTuple):
         return jnp.where(self.solver.white.rank < len(self.null), value, 0)
 
 
-@jax.jit
+@jit
 def _solve_or_nan(solver: Solver, matrix: ScaledMatrix, b: Array | None, c: Array) -> Array:
     """A derivative has nowhere to carry a flag, so it is NaN if its solve did not converge."""
     size = jnp.abs(c).max(axis=0)

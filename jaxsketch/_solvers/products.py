@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsketch._core.checks import nan_unless
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import warns_once
 from jaxsketch._core.precision import cross, power_of_two_scale
@@ -110,19 +111,19 @@ def as_factor(X: MatrixLike, name: str, rows: int | None = None, on_disk: bool =
     return X
 
 
-@jax.jit
-def _estimate(SX: Array, SY: Array, overflow: Array) -> Array:
+@jit
+def _estimate(SX: Array, SY: Array, overflow: Array | bool) -> Array:
     return nan_unless(overflow == 0, cross(SX, SY))
 
 
-@jax.jit
+@jit
 def best_probabilities(X: Matrix, Y: Matrix) -> Array:
     """`product_probabilities`, for checked factors."""
     (x_squares, _), (y_squares, _) = _scaled_squares(as_columns(X)), _scaled_squares(as_columns(Y))
     return normalize(or_uniform(safe_root(x_squares) * safe_root(y_squares)))
 
 
-@jax.jit
+@jit
 def sketched_product_variance(X: Matrix, Y: Matrix, sampler: Sampler) -> tuple[Array | None, Array]:
     """`product_variance`, or None if the sampler has no formula, and whether X and Y are finite."""
     X, Y = as_columns(X), as_columns(Y)

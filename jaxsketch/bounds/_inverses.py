@@ -13,6 +13,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxsketch._core.checks import check_range, is_traced, nan_unless
+from jaxsketch._core.pytree import is_own
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Numbers
 from jaxsketch.bounds._evaluation import as_numbers, host_precision, result_dtype
@@ -103,7 +104,9 @@ def _solve(solver: Callable[..., Any], bound: Bound, delta: Any, arguments: dict
     options = {name: v for name, v in arguments.items() if isinstance(v, str | None)}
     arrays = {name: as_numbers(v, name) for name, v in arguments.items() if name not in options}
     arrays, log_delta = jax.tree.map(lambda x: jnp.asarray(x, dtype), (arrays, log_delta))
-    return _solve_on_device(solver, bound, tuple(options.items()), arrays | data, log_delta)
+    # `jax.jit` knows a function by its identity, and a user's may read data that changes.
+    solve = _solve_on_device if is_own(bound) else inspect.unwrap(_solve_on_device)
+    return solve(solver, bound, tuple(options.items()), arrays | data, log_delta)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsketch._core.arrays import as_proportions
 from jaxsketch._core.checks import array_module, for_reading, is_traced, require
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
 from jaxsketch._core.settings import standard_settings
@@ -88,7 +89,7 @@ def _formula(
     return logs if log else xp.exp(logs)
 
 
-@jax.jit
+@jit
 def _basis(A: Matrix) -> tuple[jax.Array, ...]:
     U, white = orthonormal_basis(frozen(A))
     return as_dense(U, "The basis of A"), white.rank, white.valid, white.imprecise

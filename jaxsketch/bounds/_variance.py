@@ -1,11 +1,11 @@
 """The variance that Bernstein's inequality needs, for one matrix and one set of chances."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsketch._core.arrays import as_proportions
 from jaxsketch._core.checks import nan_unless, require
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_rows
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
 from jaxsketch._core.precision import power_of_two_scale
@@ -44,7 +44,7 @@ def bernstein_variance(A: MatrixLike, scores: ArrayLike) -> Float[Array, ""]:
     return variance
 
 
-@jax.jit
+@jit
 def _variance(A: Matrix, scores: Array) -> tuple[Array, Array, Array, Array]:
     white = whiten(A)
     transform = MovingFrame(white, A).transform()

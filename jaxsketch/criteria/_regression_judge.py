@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+from jaxsketch._core.compiling import jit
 from jaxsketch._core.precision import dot
 from jaxsketch._core.pytree import Pytree
 from jaxsketch._core.settings import standard_settings
@@ -92,7 +93,7 @@ class RegressionJudge(Pytree):
         )
 
 
-@jax.jit
+@jit
 def _solve_in_full(problem: Problem, sketch: Callable[[], Sketch]) -> _Outcome:
     (A, B, columns, optimum), S = problem, sketch()
     d, R = A.shape[1], optimum.residual_norm

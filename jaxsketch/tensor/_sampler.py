@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsketch._core.arrays import as_scalar, as_vector
 from jaxsketch._core.checks import MAX_COUNT, as_size, check_range, for_reading, is_traced, require
-from jaxsketch._core.compiling import lean_jit
+from jaxsketch._core.compiling import jit, lean_jit
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
 from jaxsketch._core.pytree import Pytree, static
 from jaxsketch._core.settings import standard_settings
@@ -203,7 +203,7 @@ def _chances(law: RowLaw, indices: Int[Array, "k N"]) -> Float[Array, " k"]:
     return jnp.square(law.root_chances(indices))
 
 
-@jax.jit
+@jit
 def _largest_ratio(law: RowLaw, A: FactoredMatrix, scores: Float[Array, " n"]) -> Array:
     def of_block(numbers: Array, scores: Array) -> Array:
         indices = unravelled(numbers, A.row_shape)

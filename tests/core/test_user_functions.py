@@ -174,6 +174,8 @@ USES = {
     "kernel": lambda: js.kernel.nystrom(KEY, laplace(2.0), A, 4).transform(A),
     "matrix": lambda: js.draw(KEY, js.uniform(40, 9)) @ Stored(jnp.asarray(A)),
     "matrix's scores": lambda: js.uniform_score_estimates(KEY, Stored(jnp.asarray(A)), 20),
+    "matrix's distortion": lambda: js.distortion(np.eye(40), Stored(jnp.asarray(A))),
+    "variance": lambda: js.product_probabilities(Stored(jnp.asarray(A)), A),
     "operator": lambda: js.probed_leverage_scores(KEY, operator(2.0), probes=16),
     "sketch": lambda: Scaled() @ A,
     "sampler of sketches": lambda: js.verify(KEY, A, DrawsScaled(), eps=0.5, trials=8),
@@ -225,6 +227,10 @@ class ScaledUniform(js.Uniform):
         return js.RowSketch(jnp.arange(40), jnp.full(40, SCALE[0]), 40)
 
 
+def decay(k, eps, log=False):
+    return -k / SCALE[0]
+
+
 def from_eigenvalues(sampler):
     return js.verify(KEY, A, sampler, eps=0.5, trials=2, values=True).values["eigenvalues"] ** 0.5
 
@@ -237,6 +243,11 @@ SCALES = {
     "grad": lambda: jax.grad(lambda A: (Scaled() @ A).sum())(A),
     "rows": lambda: (ScaledRows(np.arange(40), np.ones(40), 40) @ A) / A,
     "product": lambda: np.sqrt(js.approximate_product(Scaled(), A, A) / (A.T @ A)),
+    "distortion": lambda: np.sqrt(1 + js.distortion(Scaled(), A)),
+    "conditions": lambda: (
+        js.structural_conditions(Scaled(), A, A[:, 0] ** 2, eps=0.5).smallest_eigenvalue ** 0.5
+    ),
+    "bound": lambda: jax.jit(lambda d: js.bounds.sample_size(decay, 0.5, d))(0.39),
     "verify": lambda: from_eigenvalues(DrawsScaled()),
     "expectation": lambda: js.expectation(KEY, lambda S: S @ A, DrawsScaled(), trials=2) / A,
     "sampler": lambda: from_eigenvalues(ScaledUniform(40, 40)),
