@@ -55,8 +55,8 @@ class Elimination {
         pivots_(d),
         lengths_(d),
         waiting_(d),
-        vector_(d),
-        image_(d),
+        vector_(2 * half_),
+        image_(2 * half_),
         order_(d) {}
 
   // `lower` is the lower triangle of the Gram matrix of Â·directions, without the ridge.
@@ -228,34 +228,51 @@ class Elimination {
       for (Index i = 0; i < d_; ++i) map(d_, estimate.factor[i], same, system_[i]);
     }
     estimate.rank = kept_;
-    const T reach = spectral_norm(estimate.directions, estimate.norms);
-    map(d_, pivots_.data(), [](auto unit) { return 1 / unit; }, estimate.norms);
-    estimate.condition = std::max<T>(reach * spectral_norm(estimate.factor, pivots_), 1);
+    estimate.condition = kept_ == 0 ? 1 : larger(condition(estimate), T{1});
     trusted &= !first || estimate.condition <= one_pass_condition;
     estimate.settled = trusted || !estimate.valid;
   }
 
-  // Of the rows that were kept, with their columns in these units.
-  T spectral_norm(const Table<T>& rows, const T* units) {
-    const Index d = d_;
-    T size = 0;
-    Index longest = 0;
+  // ‖directions‖·‖factor‖ for unit columns. The two power iterations run side by side, in the
+  // halves of the system, since each waits on its own sums.
+  T condition(const Estimate<T>& estimate) {
+    const Index d = d_, half = half_;
+    T *vectors = vector_, *images = image_;
+    map(d, images, [](auto unit) { return 1 / unit; }, estimate.norms);
+    T largest[2] = {}, squares[2][2] = {};
+    Index longest[2] = {};
     for (Index i = 0; i < kept_; ++i) {
-      map(d, spare_[i], times, rows[i], units);
-      const T squares = dot(d, spare_[i], spare_[i]);
-      longest = squares > size ? i : longest;
-      size = std::max(size, squares);
+#pragma GCC unroll 2
+      for (int side = 0; side < 2; ++side) {
+        T* row = system_[i] + side * half;
+        if (side == 0) map(d, row, times, estimate.directions[i], estimate.norms);
+        if (side == 1) map(d, row, times, estimate.factor[i], images);
+        const T own = dot(d, row, row);
+        longest[side] = own > largest[side] ? i : longest[side];
+        largest[side] = larger(largest[side], own);
+      }
     }
-    if (size == 0) return 0;
-    size = std::sqrt(size);
-    T *vector = vector_, *image = image_;
-    for (const T* start : {spare_[longest], vector}) {
-      rescale(d, vector, 1 / size, start);
-      for (Index i = 0; i < kept_; ++i) image[i] = dot(d, spare_[i], vector);
-      combine_rows(spare_.read(0, 0), image, kept_, d, vector);
-      size = std::sqrt(dot(d, vector, vector));
+    // A power of two for each step keeps the iterates near 1.
+    const T units[2] = {power_of_two_scale(largest[0]), power_of_two_scale(largest[1])};
+    for (const int side : {0, 1}) {
+      rescale(d, vectors + side * half, units[side], system_[longest[side]] + side * half);
     }
-    return std::sqrt(size);
+    for (int step = 0; step < 2; ++step, std::swap(vectors, images)) {
+      set_zero(2 * half, images);
+      for (Index i = 0; i < kept_; ++i) {
+#pragma GCC unroll 2
+        for (int side = 0; side < 2; ++side) {
+          const T* row = system_[i] + side * half;
+          const T along = dot(d, row, vectors + side * half) * units[side];
+          add_multiple(d, images + side * half, along, row);
+        }
+      }
+      for (const int side : {0, 1}) {
+        squares[step][side] = dot(d, images + side * half, images + side * half);
+      }
+    }
+    const T growth = (squares[1][0] / squares[0][0]) * (squares[1][1] / squares[0][1]);
+    return std::sqrt(std::sqrt(growth) / units[0] / units[1]);
   }
 
   Index d_, half_;

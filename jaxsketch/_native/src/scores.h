@@ -62,9 +62,8 @@ void scores(const Call& call) {
       const Rows<T> basis = whitener.in_directions(white, whitener.rows(), white.rank);
       whitener.sweeps().visit(basis, n, [=](const Piece<T>& piece) {
         T* own = values + piece.first;
-        for (Index i = 0; i < piece.count; ++i) {
-          own[i] = smaller(dot(d, piece.row(i), piece.row(i)), T{1});
-        }
+        row_products(piece.rows, piece.rows, piece.count, d, own, own,
+                     [](auto, auto score) { return score > 1 ? 1 : score; });
       });
       if (!white.valid) std::fill_n(values, n, not_a_number<T>);
     }

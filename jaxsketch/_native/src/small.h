@@ -109,6 +109,10 @@ T power_of_two_scale(T size) {
 // A norm whose squares neither overflow nor underflow.
 template <typename T>
 T norm(Index count, const T* row) {
+  const T squares = dot(count, row, row);
+  if (squares * square(epsilon<T>) > std::numeric_limits<T>::min() && squares < infinity<T>) {
+    return std::sqrt(squares);
+  }
   const T unit = power_of_two_scale(magnitude(count, row));
   return std::sqrt(sum<T>(count, [=](auto value) { return square(value * unit); }, row)) / unit;
 }
@@ -163,11 +167,25 @@ void combine_rows(Strided<const T> rows, const T* multiples, Index count, Index 
   }
 }
 
-// out[i] = from[i] − rows[i]·x.
+// out[i] = finish(from[i], rows[i]·others[i]). With a stride of 0, the others are one vector.
+template <typename T, typename Finish>
+void row_products(Strided<const T> rows, Strided<const T> others, Index count, Index width,
+                  const T* from, T* out, Finish finish) {
+  const auto row = [=](Index i) { return rows.data + i * rows.stride; };
+  const auto other = [=](Index i) { return others.data + i * others.stride; };
+  const auto terms = [=](Index i) { return load(row(i)) * load(other(i)); };
+  Index i = 0;
+  for (; width <= lanes<T> && i + lanes<T> <= count; i += lanes<T>) {
+    store(out + i, finish(load(from + i), sums_of_lanes<T>(terms, i)));
+  }
+  for (; i < count; ++i) out[i] = finish(from[i], dot(width, row(i), other(i)));
+}
+
+// out = from − rows·x.
 template <typename T>
 void subtract_products(const T* from, Strided<const T> rows, const T* x, Index count, Index width,
                        T* out) {
-  for (Index i = 0; i < count; ++i) out[i] = from[i] - dot(width, rows.data + i * rows.stride, x);
+  row_products(rows, {x, 0}, count, width, from, out, [](auto a, auto b) { return a - b; });
 }
 
 template <typename T>

@@ -6,6 +6,7 @@
 #include <limits>
 #include <memory>
 #include <new>
+#include <utility>
 
 #include "call.h"
 
@@ -72,6 +73,26 @@ template <typename T, Index Bytes = vector_bytes, typename Combine>
 template <typename T>
 [[gnu::always_inline]] inline T sum_of_lanes(Vector<T> vector) {
   return fold_lanes<T>(vector, [](auto a, auto b) { return a + b; });
+}
+
+// The sums of neighbouring lanes, first of a and then of b.
+template <typename V, std::size_t... Lane>
+[[gnu::always_inline]] inline V pair_sums(V a, V b, std::index_sequence<Lane...>) {
+  constexpr std::size_t count = sizeof...(Lane);
+  return V{(2 * Lane < count ? a : b)[2 * Lane % count]...} +
+         V{(2 * Lane < count ? a : b)[(2 * Lane + 1) % count]...};
+}
+
+// Lane i is the sum of the lanes of `vector(first + i)`, at a third of the cost of one at a time.
+template <typename T, Index Count = lanes<T>, typename VectorAt>
+[[gnu::always_inline]] inline Vector<T> sums_of_lanes(VectorAt vector, Index first) {
+  if constexpr (Count == 1) {
+    return vector(first);
+  } else {
+    return pair_sums(sums_of_lanes<T, Count / 2>(vector, first),
+                     sums_of_lanes<T, Count / 2>(vector, first + Count / 2),
+                     std::make_index_sequence<lanes<T>>());
+  }
 }
 
 // The first `count` lanes of a vector, and then zeros.

@@ -48,8 +48,9 @@ class Whitener {
   void read(const Rows<T>& given) {
     given_ = rows_ = given;
     const Index stride = stride_for<T>(d_);
-    // Rows that must be gathered or scaled are so only once, if they fit the cache.
-    if ((given.indices || given.row_scale) && count_ * stride * bytes<T> <= Index{1} << 19) {
+    // Rows that cannot be read where they lie are copied only once, if they fit the cache.
+    const bool copied = given.indices || given.row_scale || count_ <= panel_rows;
+    if (copied && count_ * stride * bytes<T> <= Index{1} << 19) {
       const Index height = round_up(count_, tile_rows) + 1;
       const Table<T>& copy = copy_ ? *copy_ : copy_.emplace(height, d_);
       sweeps_.gather(given, count_, copy[0]);
