@@ -8,6 +8,8 @@ Write K = FFᵀ + E, with E ⪰ 0 of diagonal e, and let τ̂ be the ridge score
   that is best for FFᵀ, which has ‖x‖² ≤ τ̂ᵢ, that gives τᵢ ≤ τ̂ᵢ + (√eᵢ + √(τ̂ᵢ·tr E))²/λ.
 """
 
+from typing import Literal, overload
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -18,7 +20,7 @@ from jaxsketch._core.lost_precision import warn_at_caller, warn_if_imprecise, wa
 from jaxsketch._core.precision import safe_root
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike
-from jaxsketch._scores import leverage_scores
+from jaxsketch._scores import ScoreInfo, leverage_scores
 from jaxsketch.kernel._entries import Kernel, as_points, rounding_of
 from jaxsketch.kernel._nystrom import Nystrom, fit
 
@@ -29,6 +31,28 @@ _MOST_IN_DOUBT = 0.5  # The estimates are in doubt if Σeᵢ/(eᵢ + λ) exceeds
 _ROUNDING_ULPS = 4  # The rounding error of a computed eᵢ, in machine epsilons of Kᵢᵢ.
 
 
+@overload
+def ridge_leverage_scores(
+    key: PRNGKeyArray,
+    kernel: Kernel,
+    X: ArrayLike,
+    ridge: ArrayLike,
+    *,
+    rank: int = ...,
+    overestimate: bool = ...,
+    return_info: Literal[False] = ...,
+) -> Float[Array, " n"]: ...
+@overload
+def ridge_leverage_scores(
+    key: PRNGKeyArray,
+    kernel: Kernel,
+    X: ArrayLike,
+    ridge: ArrayLike,
+    *,
+    rank: int = ...,
+    overestimate: bool = ...,
+    return_info: Literal[True],
+) -> tuple[Float[Array, " n"], ScoreInfo]: ...
 @standard_settings
 @warns_once
 def ridge_leverage_scores(
@@ -39,12 +63,14 @@ def ridge_leverage_scores(
     *,
     rank: int = 1024,
     overestimate: bool = False,
-) -> Float[Array, " n"]:
+    return_info: bool = False,
+) -> Float[Array, " n"] | tuple[Float[Array, " n"], ScoreInfo]:
     """Estimates of the diagonal of K(K + λI)⁻¹, whose sum is the effective dimension.
 
     They are the ridge scores of a `nystrom` factor, each raised for its own residual eᵢ. Their
     absolute errors sum to at most 2·Σeᵢ/(eᵢ + λ). If that may exceed the sum of the scores, a
-    direct call warns, and a traced one gives NaN. Cost: O(n·rank²) time and O(n·rank) memory.
+    direct call warns. Under a trace, ask for the info and read its `imprecise`.
+    Cost: O(n·rank²) time and O(n·rank) memory.
 
     The scores are those of Musco and Musco, "Recursive sampling for the Nyström method", NIPS 2017.
     The landmarks come from randomly pivoted Cholesky, and not from their recursion.
@@ -57,6 +83,8 @@ def ridge_leverage_scores(
         rank: The most landmarks. It should be several times the effective dimension.
         overestimate: Return numbers that are at least the scores in every row, whatever the key
             and the rank. They are close once the trace error is small beside λ.
+        return_info: Return `(scores, info)`. `info.rank` is the number of landmarks, and
+            `info.imprecise` says that they or the precision were too few for this ridge.
 
     Example:
         >>> X, kernel = jnp.array([0.0, 0.0, 0.0, 9.0]), js.kernel.RBF()
@@ -68,20 +96,25 @@ def ridge_leverage_scores(
     ridge, rank = as_scalar(ridge, "ridge", X.dtype), min(as_size(rank, "rank"), len(X))
     tol = as_scalar(0, "tol", X.dtype)
     found = fit(key, kernel, X, rounding_of(given, X), rank, tol, _GOAL * ridge)
-    lower = leverage_scores(found.factor, ridge=ridge)
+    lower, info = leverage_scores(found.factor, ridge=ridge, return_info=True)
     estimates, upper, in_doubt = _bracket(found, lower, ridge)
-    if overestimate:
-        return upper
-    if is_traced(in_doubt):
-        return nan_unless(~in_doubt, estimates)
+    if not (overestimate or is_traced(in_doubt)):
+        _warn_if_in_doubt(in_doubt, found, rank, ridge)
+    scores = upper if overestimate else estimates
+    if not return_info:
+        return scores
+    imprecise = info.imprecise | found.imprecise | (not overestimate and in_doubt)
+    return scores, ScoreInfo(found.rank, info.condition, imprecise)
+
+
+def _warn_if_in_doubt(in_doubt: Array, found: Nystrom, rank: int, ridge: Array) -> None:
     if in_doubt and found.rank == rank:
         warn_at_caller(
             f"{rank} landmarks leave a trace error of {found.trace_error:.3g}, too much for ridge "
             f"{ridge:.3g}, so the scores may be far off. Raise rank or ridge."
         )
     else:
-        warn_if_imprecise(in_doubt, X.dtype, "ridge is below the rounding of K", "Raise ridge")
-    return estimates
+        warn_if_imprecise(in_doubt, ridge.dtype, "ridge is below the rounding of K", "Raise ridge")
 
 
 @lean_jit

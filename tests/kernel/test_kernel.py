@@ -175,6 +175,19 @@ def test_too_few_landmarks_or_digits_are_reported():
         assert js.kernel.nystrom(KEY, KERNEL, np.float64(X) + 1e8, RANK).imprecise
 
 
+def test_under_a_trace_too_few_landmarks_give_the_same_scores_and_a_flag():
+    @jax.jit
+    def traced(scale):
+        kernel = js.kernel.RBF(scale)
+        return js.kernel.ridge_leverage_scores(KEY, kernel, X, 0.1, rank=RANK, return_info=True)
+
+    with pytest.warns(UserWarning, match="Raise rank"):
+        direct = ridge_scores(0.05, 0.1)
+    scores, info = traced(0.05)
+    assert_allclose(scores, direct, rtol=1e-4)
+    assert info.imprecise and info.rank == RANK and not traced(2.0)[1].imprecise
+
+
 @pytest.mark.slow
 def test_an_indefinite_kernel_is_reported():
     with pytest.warns(UserWarning, match="not positive semidefinite"):
