@@ -17,7 +17,7 @@ from jaxsketch._core.precision import dot
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._native.primitive import one_at_a_time, run_kernel
 from jaxsketch._samplers.alias import alias_draw, alias_table
-from jaxsketch._samplers.probabilities import drawable, normalize
+from jaxsketch._samplers.probabilities import normalize
 from jaxsketch.kernel._entries import Kernel, diagonal, entries
 
 BLOCK = 128
@@ -49,9 +49,7 @@ def pivoted_cholesky(
 
     def add_pivots(state: _Progress) -> _Progress:
         key, propose_key, accept_key = jax.random.split(state.key, 3)
-        table = alias_table(
-            drawable(normalize(jnp.where(state.residuals > noise, state.residuals, 0)))
-        )
+        table = alias_table(normalize(jnp.where(state.residuals > noise, state.residuals, 0)))
         proposed = alias_draw(propose_key, table, _PROPOSALS_PER_PIVOT * block)
         known = state.factor[proposed]
         among = less_product(entries(kernel, X[proposed], X[proposed]), known, known.T, state.rank)

@@ -152,6 +152,6 @@ def _staircase(
     (fixed, _), (corners, masses, counts) = lax.scan(extend, empty, jnp.arange(N))
     fits = (counts.max() + (masses != 0).any() <= k) & (threshold >= 0)
     rest = nan_unless(fits & ~jnp.isnan(descending).any(), masses.sum())
-    table = alias_table(drawable(normalize(masses.ravel())))
+    table = alias_table(normalize(masses.ravel()))
     corners, kept = jnp.concatenate([corners, fixed[None]]), counts[-1].astype(jnp.int32)
     return HybridLaw(ranks * rest, factors, corners, table, kept, rest, jnp.asarray(limit)), fits

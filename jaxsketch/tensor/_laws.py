@@ -13,7 +13,7 @@ from jaxsketch._linalg.passes import squared_row_norms
 from jaxsketch._linalg.rows import take_rows
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._samplers.alias import alias_lookup, alias_table
-from jaxsketch._samplers.probabilities import drawable, normalize, or_uniform
+from jaxsketch._samplers.probabilities import normalize, or_uniform
 from jaxsketch._samplers.wide_integers import random_wide, take
 
 # Rows are drawn this many at a time, each piece from a key of its own. So a loop over the pieces
@@ -106,4 +106,4 @@ def padded(array: Array, rows: int) -> Array:
 @lean_jit
 def _chances_and_table(F: Array, white: Whitening) -> tuple[Array, Array]:
     chances = leverage_chances(F, white)
-    return chances, alias_table(drawable(chances))
+    return chances, alias_table(chances)

@@ -66,15 +66,17 @@ void hand_out(const T* probabilities, Index n, Fixed whole, Fixed* shares) {
 // Either kind of row is as likely to come next, so nothing branches on it: each step writes for
 // both, and what is premature is overwritten. `mass` has one spare entry, and is used up.
 inline void pair_up(Fixed* mass, Index buckets, std::uint32_t* table) {
-  const Index heavies = std::count_if(mass, mass + buckets, [](Fixed m) { return m > fixed_one; });
+  // From sign bits, since a compiler turns a comparison into a branch.
+  const auto lightness = [](Fixed own) { return (own - fixed_one) >> 63; };
+  const auto heaviness = [](Fixed own) { return ((fixed_one - own) & ~(own - fixed_one)) >> 63; };
+  const Index heavies = std::count_if(mass, mass + buckets, heaviness);
   const Scratch<std::uint32_t> rows(buckets + 2);
   const Scratch<Fixed> all_excesses(heavies + 1);
   std::uint32_t *heavy_rows = rows.data(), *light_rows = heavy_rows + heavies + 1;
   Fixed *deficits = mass, *excesses = all_excesses.data(), deficit = 0, excess = 0;
   Index lights = 0, heavy = 0;
   for (Index i = 0; i < buckets; ++i) {
-    const Fixed own = mass[i], is_light = own < fixed_one ? 1 : 0,
-                is_heavy = own > fixed_one ? 1 : 0;
+    const Fixed own = mass[i], is_light = lightness(own), is_heavy = heaviness(own);
     table[2 * i] = low_word(own);
     table[2 * i + 1] = light_rows[lights] = heavy_rows[heavy] = static_cast<std::uint32_t>(i);
     deficits[lights] = deficit;
