@@ -23,7 +23,7 @@ from jaxsketch._linalg.rows import take_rows
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._samplers import threefry
 from jaxsketch._samplers.alias import alias_table, take_in_bounds
-from jaxsketch._samplers.probabilities import drawable, normalize
+from jaxsketch._samplers.probabilities import normalize
 from jaxsketch._scores.implicit import whiten_factor
 from jaxsketch.tensor._gram_factors import of_suffixes, standard_rotation
 from jaxsketch.tensor._laws import PIECE, RowLaw, padded
@@ -112,6 +112,6 @@ def _bases_and_tables(
     scores = jnp.square(bases).sum(axis=2)
     lengths, tables = (
         jnp.sqrt(scores),
-        jax.vmap(lambda s: alias_table(drawable(normalize(s))))(scores),
+        jax.vmap(lambda s: alias_table(normalize(s)))(scores),
     )
     return bases / jnp.where(lengths == 0, 1, lengths)[..., None], lengths, tables

@@ -125,7 +125,7 @@ void for_each_spectrum(const Call& call, Report report) {
   const auto ranks = call.optional<std::int32_t>(1, {});
   require(d > 0, "a matrix is empty");
   const Index group = std::min(lanes<T>, pieces(call.members, call.threads));
-  const auto nanoseconds = static_cast<double>(group * d * (40 + d + d * d / (4 * lanes<T>)));
+  const auto nanoseconds = static_cast<double>(group * d * (40 + d + pieces(d * d, 4 * lanes<T>)));
   share(call, pieces(call.members, group), nanoseconds, [&](Tasks& tasks) {
     Extremes<T> extremes(d);
     for (Index task = 0; tasks.next(task);) {

@@ -84,16 +84,13 @@ class Sweeps {
       read(own_, 0, count, count, sums_->data());
       return sums_->data();
     }
-    total_.emplace(size);
-    if (shared) {
-      side_by_side(count, size, nanoseconds, read);
-      return total_->data();
-    }
-    for (Index first = 0; first < count; first += run_rows) {
+    CompensatedSum<T>& total = total_.emplace(size);
+    if (shared) side_by_side(count, size, nanoseconds, total, read);
+    for (Index first = 0; !shared && first < count; first += run_rows) {
       read(own_, first, std::min(first + run_rows, count), count, sums_->data());
-      total_->absorb(sums_->data());
+      total.absorb(sums_->data());
     }
-    return total_->data();
+    return total.data();
   }
 
  private:
@@ -106,13 +103,12 @@ class Sweeps {
   };
 
   // Threads sum runs apart, and add them up in the order that one thread would.
-  void side_by_side(Index count, Index size, double nanoseconds_in_a_row,
+  void side_by_side(Index count, Index size, double nanoseconds_in_a_row, CompensatedSum<T>& total,
                     const std::function<void(Buffers&, Index, Index, Index, T*)>& read) {
     const Index run = size > 0 ? run_rows : panel_rows, runs = pieces(count, run);
     const double each = nanoseconds_in_a_row * static_cast<double>(run);
     const Index most = 1 + static_cast<Index>((size > 0 ? 500e3 : 50e3) / each);
     const Index in_a_task = pieces(runs, round_up(pieces(runs, most), threads_));
-    CompensatedSum<T>& total = total_.value();
     Turns turns;
     share(*call_, threads_, pieces(runs, in_a_task), each * static_cast<double>(in_a_task),
           [&](Tasks& tasks) {
