@@ -43,6 +43,9 @@ _HEAVY_WEIGHTS = {
     "remedy": "Cap the largest weights, and centre the columns",
 }
 
+# A whitening, the number of its directions above `rtol`, and what `rtol` and `rank` leave of it.
+_Narrowed = tuple[Whitening, Array, Whitening]
+
 
 class ScoreInfo(Result):
     """What `leverage_scores(A, return_info=True)` found out about A.
@@ -219,28 +222,41 @@ def _scores(
     fixed, fixed_ridge, rtol = frozen((A, ridge, rtol))
     row_scale = None if weights is None else jnp.sqrt(frozen(weights))
 
-    def factor(ridge: Array | None) -> tuple[Whitening, Whitening, Whitening]:
-        least = None if rtol is None else _least_rtol(A.dtype)
-        whole = whiten(fixed, ridge=ridge, row_scale=row_scale, rounding=least)
+    def narrowed(whole: Whitening) -> _Narrowed:
         cut = whole if rtol is None else _cut_off(whole, rtol)
-        return whole, cut, cut if rank is None else _leading_directions(cut, rank)
+        return whole, cut.rank, cut if rank is None else _leading_directions(cut, rank)
 
-    whole, cut, white = factor(fixed_ridge)
-    imprecise, transform = white.imprecise, white.transform
-    if fixed_ridge is not None:
+    def factor(ridge: Array | None) -> _Narrowed:
+        least = None if rtol is None else _least_rtol(A.dtype)
+        return narrowed(whiten(fixed, ridge=ridge, row_scale=row_scale, rounding=least))
+
+    if fixed_ridge is None:
+        whole, above_rtol, white = factor(None)
+        imprecise, transform = white.imprecise, white.transform
+    else:
         # A tiny ridge leaves an exact dependency ill conditioned, but no row has a part in it.
-        imprecise = control_flow_for(A)[0](
-            imprecise & (fixed_ridge > 0),
-            lambda: factor(None)[2].imprecise,
-            lambda: white.imprecise,
-        )
+        # So a doubt is settled without the ridge, in a loop that compiles the whitening once.
+        def in_doubt(state: tuple[Array, _Narrowed, Array]) -> Array:
+            done, _, imprecise = state
+            return (done == 0) | ((done == 1) & imprecise & (fixed_ridge > 0))
+
+        def advance(state: tuple[Array, _Narrowed, Array]) -> tuple[Array, _Narrowed, Array]:
+            done, first, _ = state
+            found = factor(jnp.where(done == 0, fixed_ridge, 0))
+            first = jax.tree.map(partial(jnp.where, done == 0), found, first)
+            return done + 1, first, found[2].imprecise
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(narrowed, Whitening.like(A)))
+        start = np.int32(0), blank, np.False_
+        _, (whole, above_rtol, white), imprecise = control_flow_for(A)[1](in_doubt, advance, start)
+        transform = white.transform
         # What the rows show of it is rounding, which counts if the ridge is hardly larger.
         faint = jnp.linalg.norm(transform, axis=0) * mixed_rounding(A.shape[1], A.dtype) > 1
         transform = jnp.where(faint & white.imprecise & ~imprecise, 0, transform)
     scores = jnp.minimum(squared_row_norms(fixed, row_scale, white.column_scale, transform), 1)
     change = ridge - frozen(ridge) if ridge is not None and ridge_moves else None
     frame = MovingFrame(whole, A, weights, fixed_ridge, change)
-    scores = with_score_derivatives(scores, frame, None if rtol is None else cut.rank, rank)
+    scores = with_score_derivatives(scores, frame, None if rtol is None else above_rtol, rank)
     found = _Scores(scores, white.valid, white.rank, white.condition, imprecise)
     return _checked(found, rtol)
 
