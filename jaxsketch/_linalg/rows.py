@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 
 from jaxsketch._core.precision import compensated_add, cross, dot
 from jaxsketch._core.types import Matrix
+from jaxsketch._core.varying import varying_like
 
 Carry = TypeVar("Carry")
 # One entry for each row of a matrix, in one array or several.
@@ -116,5 +117,6 @@ def _over_slices(step: Callable[..., Carry], carry: Carry, size: int, arrays: tu
         return step(carry, start, *cut)
 
     if whole:
+        carry = varying_like(carry, arrays)
         carry = lax.fori_loop(0, whole, lambda i, carry: visit(carry, i * size, size), carry)
     return visit(carry, whole * size, rest) if rest else carry

@@ -24,6 +24,7 @@ from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.precision import power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
+from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.elimination import Estimate, first_guess, improved
 from jaxsketch._linalg.lazy import map_lazily
@@ -129,7 +130,7 @@ def _by_passes(
         while_loop(
             lambda estimate: ~estimate.settled & (estimate.passes < _MOST_PASSES),
             lambda estimate: improved(estimate, next_gram(estimate), ridge, rounding),
-            first_guess(scale),
+            varying_like(first_guess(scale), A, row_scale, ridge),
         )
     )
     if stated is not None:

@@ -25,6 +25,7 @@ from jaxsketch._core.precision import dot
 from jaxsketch._core.results import Result
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
+from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
 from jaxsketch._linalg.factorisations import singular_triples
 from jaxsketch._linalg.inputs import as_matrix, require_finite
@@ -247,7 +248,7 @@ def _scores(
             return done + 1, first, found[2].imprecise
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(narrowed, Whitening.like(A)))
-        start = np.int32(0), blank, np.False_
+        start = varying_like((np.int32(0), blank, np.False_), fixed, row_scale, fixed_ridge, rtol)
         _, (whole, above_rtol, white), imprecise = control_flow_for(A)[1](in_doubt, advance, start)
         transform = white.transform
         # What the rows show of it is rounding, which counts if the ridge is hardly larger.

@@ -24,6 +24,7 @@ from jaxsketch._core.compiling import jit
 from jaxsketch._core.precision import power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
+from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._solvers.forward_error import forward_errors
@@ -88,6 +89,8 @@ def _as_a_root(
     x: Array, matrix: ScaledMatrix, B: Array, inverse: "_Inverse"
 ) -> tuple[Array, Array]:
     """r and x, with the derivatives that the three equations give them."""
+    # Inside `shard_map`, `custom_root` fails unless all that it closes over varies alike.
+    matrix, B, inverse = varying_like((matrix, B, inverse), x)
     units, ridge = inverse.units, matrix.ridge
 
     @standard_settings

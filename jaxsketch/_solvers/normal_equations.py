@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsketch._core.precision import cross, dot
 from jaxsketch._core.pytree import Pytree
 from jaxsketch._core.types import Matrix
+from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.rows import matmul, transposed_matmul
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._solvers.long_sums import careful_transposed_matmul
@@ -91,7 +92,8 @@ class Direct(Solver):
             stalled = ~(4 * size < previous) & ~(squared_norms(step) > 4 * scale)
             return Progress(x, steps + 1, done | negligible | stalled, size)
 
-        return lax.while_loop(unfinished, refine, starting_at(jnp.zeros_like(c), b, c))
+        start = varying_like(starting_at(jnp.zeros_like(c), b, c), self, matrix, b, c)
+        return lax.while_loop(unfinished, refine, start)
 
     def residual(self, matrix: ScaledMatrix, x: Array, b: Array, c: Array) -> Array:
         """Rounding x leaves an error in the column space, to which gradients are very sensitive.

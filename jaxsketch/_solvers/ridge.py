@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._solvers.null_space import project_out, relative_units
@@ -42,7 +43,8 @@ def with_and_without_ridge(
         return done + 1, latest, whiten_at(jnp.where(done == 0, ridge, 0))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(whiten_at, ridge))
-    done, first, last = lax.while_loop(unfinished, advance, (jnp.int32(0), blank, blank))
+    start = varying_like((jnp.int32(0), blank, blank), blank)
+    done, first, last = lax.while_loop(unfinished, advance, start)
     exact = (last.rank < d) & (last.rank <= first.rank) & ~last.imprecise
     # A switch compiles faster than a `where` on each field of the two whitenings.
     outcomes = [lambda: (last, last), lambda: (first, first), lambda: (first, last)]
