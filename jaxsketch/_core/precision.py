@@ -27,6 +27,15 @@ def cross(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.tensordot(left, right, axes=(0, 0), precision="highest", out_sharding=whole)
 
 
+def row_products(left: jax.Array, right: jax.Array) -> jax.Array:
+    """The product of each row of `left` with that of `right`.
+
+    As a sum of products, jaxlib 0.10.2 gets it wrong on the CPU when only one side has a batch, as
+    a tangent has, and the result has over 2¹⁵ entries.
+    """
+    return jnp.einsum("ij,ij->i", left, right, precision="highest")
+
+
 def tie_tolerance(eps: Eps, dtype: DTypeLike) -> Eps:
     """How far a distortion computed in `dtype` must exceed `eps` to count as a failure."""
     return _TIE_ULPS * float(jnp.finfo(dtype).eps) * (1 + eps)

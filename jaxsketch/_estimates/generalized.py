@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from jaxsketch._core.compiling import jit
 from jaxsketch._core.labelled import require_same_columns
 from jaxsketch._core.lost_precision import warn_if_imprecise, warns_once
+from jaxsketch._core.precision import row_products
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix, MatrixLike
 from jaxsketch._estimates.row_space import row_space, scores_against
@@ -59,4 +60,5 @@ def _generalized(A: Matrix, B: Matrix) -> tuple[Array, Array, Array, Array]:
 
 def _scores_twin(A: Matrix, frame: MovingFrame, outside: Array) -> Array:
     rows = matmul(A, frame.in_own_units(frame.transform()))
-    return jnp.square(jnp.where(outside[:, None], 0, rows)).sum(axis=1)
+    rows = jnp.where(outside[:, None], 0, rows)
+    return row_products(rows, rows)

@@ -28,7 +28,12 @@ from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.elimination import Estimate, first_guess, improved
 from jaxsketch._linalg.lazy import map_lazily
-from jaxsketch._linalg.lost_rank import contradicts_null_space, loses_digits, rounding_level
+from jaxsketch._linalg.lost_rank import (
+    contradicts_null_space,
+    loses_digits,
+    mixed_rounding,
+    rounding_level,
+)
 from jaxsketch._linalg.on_disk import compiled_for, control_flow_for
 from jaxsketch._linalg.passes import Factor, column_magnitudes, gram, transformed
 from jaxsketch._native.primitive import run_operation
@@ -66,6 +71,22 @@ class Whitening(NamedTuple):
         """`factor`, with each column that is not zero at norm 1."""
         norms = jnp.linalg.norm(self.factor, axis=0)
         return self.factor / jnp.where(norms > 0, norms, 1)
+
+    def without_faint_directions(self, wanted: Array) -> "Whitening":
+        """For a ridge beside an exact dependency: less what only a ridge near rounding holds up.
+
+        What the rows show of such a direction is rounding, which would count as much as the ridge.
+        """
+        lengths, d = jnp.linalg.norm(self.transform, axis=0), len(self.factor)
+        faint = wanted & (lengths * mixed_rounding(d, lengths.dtype) > 1)
+        rank = jnp.where(faint, np.arange(d, dtype=np.int32), self.rank).min()
+        dropped = self.kept & (rank <= np.arange(d, dtype=np.int32))
+        return self._replace(
+            transform=jnp.where(dropped, 0, self.transform),
+            factor=jnp.where(dropped[:, None], 0, self.factor),
+            null_space=jnp.where(dropped, self.transform / lengths, self.null_space),
+            rank=rank,
+        )
 
     @staticmethod
     def like(A: Matrix) -> "Whitening":

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxsketch._core.pieces import even_piece
-from jaxsketch._core.precision import cross, dot
+from jaxsketch._core.precision import cross, dot, row_products
 from jaxsketch._core.settings import standard_settings
-from jaxsketch._linalg.derivatives import is_perturbation, with_derivatives_of
+from jaxsketch._linalg.derivatives import frozen, is_perturbation, with_derivatives_of
 from jaxsketch._linalg.factorisations import singular_triples
 from jaxsketch._linalg.moving_frame import MovingFrame, orthonormalize, scale_rows
 from jaxsketch._linalg.rows import block_rows
@@ -65,19 +65,36 @@ def _dense_rule(primals: tuple[MovingFrame], tangents: tuple[MovingFrame]) -> tu
         B = dot(A, T)
         terms = [] if dA is None else [scale_rows(w, dot(dA, 2 * T))]
         twice_E = reduce(jnp.add, terms if dw is None else [*terms, scale_rows(dw, B)])
-        return (B * twice_E).sum(axis=1), cross(B, twice_E)
+        return row_products(B, twice_E), cross(B, twice_E)
 
     def through_gram(A: Array, w: Array | None) -> tuple:
         B = dot(A, T)
-        return (dot(B, dgram) * scale_rows(w, B)).sum(axis=1), None
+        return row_products(dot(B, dgram), scale_rows(w, B)), None
 
     dscores, dgram = jnp.zeros(frame.A.shape[0], T.dtype), jnp.zeros_like(T)
     if dA is not None or dw is not None:
         dscores, dgram = _scan_blocks(direct, cast(Array, frame.A), frame.weights, dA, dw)
     if dridge is not None:
         dgram += cross(dridge * T, T)
+    dgram = dot(_inverse_gram(frame, T), dgram)
     dscores -= _scan_blocks(through_gram, cast(Array, frame.A), frame.weights)[0]
     return jnp.zeros_like(dscores), dscores
+
+
+def _inverse_gram(frame: MovingFrame, T: Array) -> Array:
+    """B is orthonormal only to κ·ε, and the rule's two terms must cancel far better than that.
+
+    So it takes the inverse of B's own Gram matrix, by two of Newton's steps from I.
+    """
+
+    def of_block(A: Array, w: Array | None) -> tuple:
+        B = dot(A, T)
+        return B[:, 0], cross(scale_rows(w, B), B)
+
+    gram = _scan_blocks(of_block, cast(Array, frame.A), frame.weights)[1]
+    gram = frozen(gram if frame.ridge is None else gram + cross(frame.ridge * T, T))
+    twice = 2 * jnp.eye(len(gram), dtype=gram.dtype)
+    return dot(twice - gram, twice - dot(gram, twice - gram))
 
 
 def _scan_blocks(
@@ -138,4 +155,4 @@ def _leading_directions(frame: MovingFrame, units: Array, count: Array) -> tuple
 
 def _row_norms(frame: MovingFrame, basis: Array) -> Array:
     rows = frame.rows(basis)
-    return (rows * scale_rows(frame.weights, rows)).sum(axis=1)
+    return row_products(rows, scale_rows(frame.weights, rows))

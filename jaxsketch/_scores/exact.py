@@ -30,7 +30,7 @@ from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
 from jaxsketch._linalg.factorisations import singular_triples
 from jaxsketch._linalg.inputs import as_matrix, require_finite
 from jaxsketch._linalg.lazy import as_dense
-from jaxsketch._linalg.lost_rank import loses_digits, mixed_rounding
+from jaxsketch._linalg.lost_rank import loses_digits
 from jaxsketch._linalg.moving_frame import MovingFrame
 from jaxsketch._linalg.on_disk import compiled_for, control_flow_for
 from jaxsketch._linalg.passes import squared_row_norms
@@ -43,9 +43,6 @@ _HEAVY_WEIGHTS = {
     "cause": "the weights are too unequal, or the columns of A too nearly dependent",
     "remedy": "Cap the largest weights, and centre the columns",
 }
-
-# A whitening, the number of its directions above `rtol`, and what `rtol` and `rank` leave of it.
-_Narrowed = tuple[Whitening, Array, Whitening]
 
 
 class ScoreInfo(Result):
@@ -223,38 +220,38 @@ def _scores(
     fixed, fixed_ridge, rtol = frozen((A, ridge, rtol))
     row_scale = None if weights is None else jnp.sqrt(frozen(weights))
 
-    def narrowed(whole: Whitening) -> _Narrowed:
+    def narrowed(whole: Whitening) -> tuple[Whitening, Array, Whitening]:
+        """With the number of its directions above `rtol`, and what `rtol` and `rank` leave."""
         cut = whole if rtol is None else _cut_off(whole, rtol)
         return whole, cut.rank, cut if rank is None else _leading_directions(cut, rank)
 
-    def factor(ridge: Array | None) -> _Narrowed:
+    def whiten_at(ridge: Array | None) -> Whitening:
         least = None if rtol is None else _least_rtol(A.dtype)
-        return narrowed(whiten(fixed, ridge=ridge, row_scale=row_scale, rounding=least))
+        return whiten(fixed, ridge=ridge, row_scale=row_scale, rounding=least)
 
     if fixed_ridge is None:
-        whole, above_rtol, white = factor(None)
-        imprecise, transform = white.imprecise, white.transform
+        whole, above_rtol, white = narrowed(whiten_at(None))
+        imprecise = white.imprecise
     else:
         # A tiny ridge leaves an exact dependency ill conditioned, but no row has a part in it.
         # So a doubt is settled without the ridge, in a loop that compiles the whitening once.
-        def in_doubt(state: tuple[Array, _Narrowed, Array]) -> Array:
+        def in_doubt(state: tuple[Array, Whitening, Array]) -> Array:
             done, _, imprecise = state
             return (done == 0) | ((done == 1) & imprecise & (fixed_ridge > 0))
 
-        def advance(state: tuple[Array, _Narrowed, Array]) -> tuple[Array, _Narrowed, Array]:
+        def advance(state: tuple[Array, Whitening, Array]) -> tuple[Array, Whitening, Array]:
             done, first, _ = state
-            found = factor(jnp.where(done == 0, fixed_ridge, 0))
+            found = whiten_at(jnp.where(done == 0, fixed_ridge, 0))
             first = jax.tree.map(partial(jnp.where, done == 0), found, first)
-            return done + 1, first, found[2].imprecise
+            return done + 1, first, narrowed(found)[2].imprecise
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(narrowed, Whitening.like(A)))
+        blank = jax.tree.map(jnp.zeros_like, Whitening.like(A))
         start = varying_like((np.int32(0), blank, np.False_), fixed, row_scale, fixed_ridge, rtol)
-        _, (whole, above_rtol, white), imprecise = control_flow_for(A)[1](in_doubt, advance, start)
-        transform = white.transform
-        # What the rows show of it is rounding, which counts if the ridge is hardly larger.
-        faint = jnp.linalg.norm(transform, axis=0) * mixed_rounding(A.shape[1], A.dtype) > 1
-        transform = jnp.where(faint & white.imprecise & ~imprecise, 0, transform)
-    scores = jnp.minimum(squared_row_norms(fixed, row_scale, white.column_scale, transform), 1)
+        done, whole, imprecise = control_flow_for(A)[1](in_doubt, advance, start)
+        settled = (done == 2) & ~imprecise
+        whole, above_rtol, white = narrowed(whole.without_faint_directions(settled))
+    norms = squared_row_norms(fixed, row_scale, white.column_scale, white.transform)
+    scores = jnp.minimum(norms, 1)
     change = ridge - frozen(ridge) if ridge is not None and ridge_moves else None
     frame = MovingFrame(whole, A, weights, fixed_ridge, change)
     scores = with_score_derivatives(scores, frame, None if rtol is None else above_rtol, rank)

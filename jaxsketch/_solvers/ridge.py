@@ -49,14 +49,18 @@ def with_and_without_ridge(
     # A switch compiles faster than a `where` on each field of the two whitenings.
     outcomes = [lambda: (last, last), lambda: (first, first), lambda: (first, last)]
     outcome = jnp.where(done == 1, 0, 1 + exact)
-    return lax.switch(outcome, outcomes)
+    white, bare = lax.switch(outcome, outcomes)
+    return white.without_faint_directions(outcome == 2), bare
 
 
 def kept_to_row_space(white: Whitening, bare: Whitening, null: Float[Array, "d d"]) -> Whitening:
     """`white` for a solver, whose steps T·Tᵀ·g then have no part in the orthonormal `null`."""
     units, hidden = relative_units(white), bare.rank < white.rank
     projected = project_out(null, units * white.transform) / units
+    # The projection leaves κ·ε of each direction that the ridge held, and a step its square.
+    left_over = jnp.finfo(units.dtype).eps * white.condition**2
+    condition = jnp.minimum(jnp.maximum(bare.condition, left_over), white.condition)
     return white._replace(
         transform=jnp.where(hidden, projected, white.transform),
-        condition=jnp.where(hidden, jnp.minimum(bare.condition, white.condition), white.condition),
+        condition=jnp.where(hidden, condition, white.condition),
     )

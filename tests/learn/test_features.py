@@ -39,6 +39,23 @@ def misfit(layer, S, solve, ridge=0.0):
     return jnp.square(A @ solve(S, A, jnp.asarray(Y), ridge) - Y).mean()
 
 
+def assert_as_accurate(loss, ours, plain):
+    """The median error of `loss(layer, way)`'s gradient is within a few times the plain way's."""
+
+    def gradients(way, layers):
+        slope = jax.jit(jax.grad(lambda layer: loss(layer, way)))
+        return np.array([slope(layer).ravel() for layer in layers], np.float64)
+
+    layers = fresh_layers(20)
+    with jax.enable_x64(True):
+        exact = gradients(plain, np.float64(layers))
+    own, peer = (
+        np.linalg.norm(gradients(way, layers) - exact, axis=1) / np.linalg.norm(exact, axis=1)
+        for way in (ours, plain)
+    )
+    assert np.median(own) < 3 * np.median(peer) < 0.1
+
+
 @pytest.mark.parametrize("activation", [jnp.tanh, jax.nn.gelu])
 def test_the_scores_of_fresh_features_are_finite_and_near_those_of_float64(activation):
     A = jax.vmap(lambda layer: features(0.7 * layer, activation))(fresh_layers(20))
@@ -52,19 +69,8 @@ def test_the_scores_of_fresh_features_are_finite_and_near_those_of_float64(activ
 
 @pytest.mark.parametrize("ridge", [0.0, 1e-10])
 def test_gradients_are_as_near_those_of_float64_as_plain_qrs(ridge):
-    layers, S = fresh_layers(20), js.draw(jax.random.key(0), js.uniform(N, K))
-
-    def gradients(solve, layers):
-        slope = jax.jit(jax.grad(lambda layer: misfit(layer, S, solve, ridge)))
-        return np.array([slope(layer).ravel() for layer in layers], np.float64)
-
-    with jax.enable_x64(True):
-        exact = gradients(plain_solve, np.float64(layers))
-    ours, plain = (
-        np.linalg.norm(gradients(solve, layers) - exact, axis=1) / np.linalg.norm(exact, axis=1)
-        for solve in (our_solve, plain_solve)
-    )
-    assert np.median(ours) < 2 * np.median(plain) < 0.5
+    S = js.draw(jax.random.key(0), js.uniform(N, K))
+    assert_as_accurate(lambda layer, solve: misfit(layer, S, solve, ridge), our_solve, plain_solve)
 
 
 def test_the_loss_falls_as_with_plain_qr():
@@ -87,3 +93,15 @@ def test_the_loss_falls_as_with_plain_qr():
     assert np.isfinite(ours).all()
     assert np.median(ours[:, -20:]) < np.median(ours[:, :3]) / 10
     assert np.median(ours[:, -20:]) < 3 * np.median(plain[:, -20:])
+
+
+@pytest.mark.parametrize(("width", "ridge"), [(16, 0.0), (32, 0.0), (32, 1e-5)])
+def test_gradients_of_the_scores_are_as_near_those_of_float64_as_plain_qrs(width, ridge):
+    def by_qr(A, ridge):
+        stacked = jnp.vstack([A, ridge**0.5 * jnp.eye(width, dtype=A.dtype)])
+        return jnp.square(jnp.linalg.qr(stacked)[0][:N]).sum(axis=1)
+
+    def loss(layer, scores_of):
+        return scores_of(features(layer[:, :width]), ridge=ridge) @ Y
+
+    assert_as_accurate(loss, js.leverage_scores, by_qr)

@@ -155,3 +155,16 @@ def test_and_so_the_failure_rate():
 def test_a_residual_that_jit_narrowed_away_sets_the_flag():
     judge = jax.jit(lambda b: js.structural_conditions(ALL_ROWS, QUADRATIC, b, eps=0.1))
     assert judge(1.7e9 + (-1.0) ** T).imprecise and not judge(4e6 + (-1.0) ** T).imprecise
+
+
+def test_a_ridge_near_rounding_leaves_a_wide_solve_and_its_scores_alone():
+    problems = np.random.default_rng(0).standard_normal((20, 3, 7), np.float32)
+    A, b, ridges = problems[..., :6], problems[..., 6], np.float32(np.logspace(-15, -9, 25))
+
+    def solved(A, b, ridge):
+        return js.lstsq(jax.random.key(0), A, b, ridge=ridge)
+
+    found = jax.jit(jax.vmap(jax.vmap(solved, (0, 0, None)), (None, None, 0)))(A, b, ridges)
+    shortest = (np.linalg.pinv(np.float64(A)) @ b[..., None])[..., 0]
+    errors = np.linalg.norm(found.x - shortest, axis=2) / np.linalg.norm(shortest, axis=1)
+    assert errors.max() < 1e-5 and not found.imprecise.any()

@@ -314,3 +314,24 @@ def test_gradients_lower_for_accelerators(platform):
 
     traced = jax.jit(jax.grad(f, (0, 1))).trace(TWO_IDENTITIES, 0.1)
     assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        js.leverage_scores,
+        lambda A: js.leverage_scores(A, rank=5),
+        lambda A: js.generalized_leverage_scores(A, A[::2]),
+    ],
+    ids=["plain", "rank", "generalized"],
+)
+def test_the_last_of_a_large_batch_of_tangents_is_as_it_is_alone(function):
+    """jaxlib 0.10.2 miscompiles a sum of products beyond the first 2¹⁵ entries of its result."""
+    tangents = np.random.default_rng(0).standard_normal((97, 512, 32), np.float32)
+
+    def pushed(tangent):
+        return jax.jvp(function, (tangents[0],), (tangent,))[1]
+
+    alone = jax.jit(pushed)(tangents[-1])
+    together = jax.jit(jax.vmap(pushed))(tangents)[-1]
+    np.testing.assert_allclose(together, alone, atol=1e-3 * np.abs(alone).max())

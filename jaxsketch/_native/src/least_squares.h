@@ -76,11 +76,14 @@ class LeastSquares {
     }
     common_unit = set_relative_units(*bare, units);
     null.find(*bare, units);
-    if (bare != &white) common_unit = set_relative_units(white, units);
+    if (bare != &white) {
+      common_unit = set_relative_units(white, units);
+      drop_faint_directions(white);
+    }
     if (!white.valid) std::fill_n(white.directions[0], d_, not_a_number<T>);
     condition_ = white.condition;
-    if (bare->rank == white.rank) return;
-    condition_ = std::min(condition_, bare->condition);
+    if (bare->rank >= white.rank) return;
+    condition_ = std::min(condition_, std::max(bare->condition, epsilon<T> * square(condition_)));
     for (Index j = 0; j < white.rank; ++j) null.project_out(white.directions[j], units);
   }
 
@@ -152,8 +155,6 @@ class LeastSquares {
   T ridge = 0, common_unit = 1, b_size = 0, b_unit = 1;
 
  private:
-  static constexpr T harmless_condition = 8;
-
   const Table<T>& basis() {
     const Table<T>& U = basis_ ? *basis_ : basis_.emplace(k_, d_);
     if (std::exchange(basis_is_known_, true)) return U;

@@ -27,6 +27,18 @@ struct ScoreOperands {
   Array<const T> weights, ridge;
 };
 
+// Whether the scores are imprecise. A tiny ridge leaves an exact dependency ill conditioned, but no
+// row has a part in it. So a doubt is settled without the ridge.
+template <typename T>
+bool settle_doubt(Whitener<T>& whitener, Estimate<T>& white, const T* ridge,
+                  std::optional<Estimate<T>>& storage) {
+  if (!(white.imprecise() && ridge && *ridge > 0)) return white.imprecise();
+  Estimate<T>& bare = storage ? *storage : storage.emplace(white.d);
+  whitener.whiten(bare, nullptr, nullptr);
+  if (!bare.imprecise()) drop_faint_directions(white);
+  return bare.imprecise();
+}
+
 // (A, weights, ridge) → (scores, valid, rank, condition, imprecise).
 template <typename T>
 void scores(const Call& call) {
@@ -43,18 +55,7 @@ void scores(const Call& call) {
       const T* ridge = given.ridge.of(member);
       whitener.read(given.rows(member, values));
       whitener.whiten(white, ridge, nullptr);
-      bool imprecise = white.imprecise();
-      // A tiny ridge leaves an exact dependency ill conditioned, but no row has a part in it.
-      if (imprecise && ridge && *ridge > 0) {
-        Estimate<T>& without_ridge = bare ? *bare : bare.emplace(d);
-        whitener.whiten(without_ridge, nullptr, nullptr);
-        imprecise = without_ridge.imprecise();
-        // What the rows show of it is rounding, which counts if the ridge is hardly larger.
-        for (Index j = 0; !imprecise && j < white.rank; ++j) {
-          T* direction = white.directions[j];
-          if (norm(d, direction) * 2 * default_rtol<T>(d) > 1) set_zero(d, direction);
-        }
-      }
+      const bool imprecise = settle_doubt(whitener, white, ridge, bare);
       call.put<bool>(1, member, white.valid);
       call.put<std::int32_t>(2, member, white.rank);
       call.put<T>(3, member, white.valid ? white.condition : not_a_number<T>);
@@ -93,15 +94,19 @@ class ScoreGradient {
     const T *w = given_->weights.of(member), *ridge = given_->ridge.of(member);
     whitener_.read(given_->rows(member, roots_.data()));
     whitener_.whiten(white_, ridge, nullptr);
+    if (ridge && rank_without_faint_directions(white_) < white_.rank) {
+      settle_doubt(whitener_, white_, ridge, bare_);
+    }
     if (!white_.valid) std::fill_n(white_.directions[0], d, not_a_number<T>);
     if (ridge && white_.rank < d) shorten_directions();
     const Rows<T> basis =
         whitener_.in_directions(white_, {given_->A.of(member), n, d}, white_.rank);
-    sum_M(basis, g, w);
     for (Index j = 0; j < d; ++j) {
       map(d, back_[j], times, white_.directions[j], white_.column_scale);
       if (j >= white_.rank) set_zero(d, back_[j]);
     }
+    sum_outer_products(basis, g, w, M_);
+    if (white_.condition > harmless_condition) divide_by_gram(basis, w, ridge ? *ridge : 0);
     if (in_ridge) *in_ridge = ridge_gradient();
     if (!in_A && !in_weights) return;
     whitener_.sweeps().visit(basis, n, [&](const Piece<T>& piece) {
@@ -129,18 +134,40 @@ class ScoreGradient {
     for (Index j = 0; j < white_.rank; ++j) null_.project_out(white_.directions[j], units_);
   }
 
-  void sum_M(const Rows<T>& basis, const T* g, const T* w) {
+  // Σ gᵢ·wᵢ·bᵢᵀbᵢ, where null stands for ones.
+  void sum_outer_products(const Rows<T>& basis, const T* g, const T* w, const Table<T>& out) {
     const Index d = d_, stride = stride_for<T>(d);
     const T* lower = whitener_.sweeps().sum(
         basis, n_, gram_size<T>(d), tiles_in_triangle<T>(d), [=](const Piece<T>& piece) {
           for (Index i = 0, row = piece.first; i < piece.count; ++i, ++row) {
-            rescale(d, piece.spare + i * stride, w ? g[row] * w[row] : g[row], piece.row(i));
+            const T weight = (g ? g[row] : 1) * (w ? w[row] : 1);
+            rescale(d, piece.spare + i * stride, weight, piece.row(i));
           }
           add_lower_triangle<T>({piece.spare, stride}, piece.rows, piece.count, d, piece.sums,
                                 *piece.prefetch);
         });
     for (Index i = 0; i < d; ++i) {
-      for (Index j = 0; j <= i; ++j) M_[i][j] = M_[j][i] = lower[i * stride + j];
+      set_zero(d, out[i]);
+      for (Index j = 0; j <= i; ++j) out[i][j] = out[j][i] = lower[i * stride + j];
+    }
+  }
+
+  // As `_inverse_gram`. For a Gram matrix I − E, Newton's two steps give I + E + E² + E³.
+  void divide_by_gram(const Rows<T>& basis, const T* w, T ridge) {
+    const Index d = d_;
+    const Table<T> excess(d, d), next(d, d), term(d, d);
+    sum_outer_products(basis, nullptr, w, excess);
+    for (Index i = 0; i < d; ++i) {
+      for (Index j = 0; ridge > 0 && j < d; ++j) excess[i][j] += ridge * dot(d, back_[i], back_[j]);
+      excess[i][i] -= 1;
+      map(d, term[i], same, M_[i]);
+    }
+    for (int power = 1; power <= 3; ++power) {
+      product<false, Update::assign>(excess.read(0, 0), term.read(0, 0), d, next.at(0, 0), d, d);
+      for (Index i = 0; i < d; ++i) {
+        rescale<T>(d, term[i], -1, next[i]);
+        add_multiple<T>(d, M_[i], 1, term[i]);
+      }
     }
   }
 
@@ -157,6 +184,7 @@ class ScoreGradient {
   Index n_, d_;
   Whitener<T> whitener_;
   Estimate<T> white_;
+  std::optional<Estimate<T>> bare_;
   NullSpace<T> null_;
   Row<T> units_;
   Table<T> M_, back_;

@@ -8,6 +8,9 @@
 
 namespace jaxsketch {
 
+// Up to here, what a whitening leaves of κ·ε needs no remedy.
+inline constexpr int harmless_condition = 8;
+
 // These two are as in _linalg/lost_rank.py.
 template <typename T>
 T default_rtol(Index d) {
@@ -17,6 +20,23 @@ T default_rtol(Index d) {
 template <typename T>
 T rounding_level(Index d) {
   return (2 + std::sqrt(static_cast<T>(d))) * epsilon<T>;
+}
+
+// The rank that `without_faint_directions` in _linalg/whitening.py leaves.
+template <typename T>
+Index rank_without_faint_directions(const Estimate<T>& white) {
+  const T least = 2 * default_rtol<T>(white.d);
+  Index rank = 0;
+  while (rank < white.rank && !(norm(white.d, white.directions[rank]) * least > 1)) ++rank;
+  return rank;
+}
+
+template <typename T>
+void drop_faint_directions(Estimate<T>& white) {
+  for (const Index rank = rank_without_faint_directions(white); white.rank > rank;) {
+    T* direction = white.directions[--white.rank];
+    rescale(white.d, direction, 1 / norm(white.d, direction), direction);
+  }
 }
 
 template <typename T>
