@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsketch._core.checks import nan_unless
 from jaxsketch._core.compiling import jit
-from jaxsketch._core.precision import power_of_two_scale
+from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
 from jaxsketch._core.varying import varying_like
@@ -32,7 +32,6 @@ from jaxsketch._solvers.normal_equations import ScaledMatrix, Solver
 from jaxsketch._solvers.norms import frobenius_norm
 from jaxsketch._solvers.null_space import null_basis, project_out, relative_units
 from jaxsketch._solvers.ridge import kept_to_row_space
-from jaxsketch._solvers.short_products import short_cross, short_dot
 
 _Triple = tuple[Float[Array, "n p"], Float[Array, "d p"], Float[Array, "d p"]]
 
@@ -155,7 +154,7 @@ class _Inverse(NamedTuple):
 
     def _in_null_space(self, c: Array) -> Array:
         """As a difference, it would have rounding in every direction, which z magnifies by κ²."""
-        return short_dot(self.null, short_cross(self.null, c))
+        return dot(self.null, cross(self.null, c))
 
     def _held_by_ridge(self, c: Array) -> Array:
         """The solution in A's null space, where the normal equations are the ridge alone."""

@@ -18,7 +18,6 @@ from jaxsketch._linalg.rows import matmul, transposed_matmul
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._solvers.long_sums import careful_transposed_matmul
 from jaxsketch._solvers.norms import squared_norms
-from jaxsketch._solvers.short_products import short_cross, short_dot
 
 # Each step at least halves the error, and all but the worst conditioned need two or three.
 _MAX_STEPS = 60
@@ -82,8 +81,8 @@ class Direct(Solver):
 
         def refine(state: Progress) -> Progress:
             x, steps, done, previous = state
-            gradient = short_cross(transform, matrix.imbalance(x, matrix.residual(x, b), c))
-            step, size = short_dot(transform, gradient), squared_norms(gradient)
+            gradient = cross(transform, matrix.imbalance(x, matrix.residual(x, b), c))
+            step, size = dot(transform, gradient), squared_norms(gradient)
             x = jnp.where(done, x, x + step)
             scale = squared_norms(x) + b_squared
             # A step leaves κ·ε of the error that it found, down to the rounding of the residual.
@@ -106,8 +105,8 @@ class Direct(Solver):
             return residual
         U = matrix.apply(transform)
         for _ in range(2):
-            step = cross(U, residual) + short_cross(transform, c - matrix.penalty(x))
-            x, residual = x + short_dot(transform, step), residual - dot(U, step)
+            step = cross(U, residual) + cross(transform, c - matrix.penalty(x))
+            x, residual = x + dot(transform, step), residual - dot(U, step)
         return residual
 
 

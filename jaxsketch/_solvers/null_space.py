@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsketch._core.precision import power_of_two_scale
+from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._linalg.lost_rank import default_rtol
 from jaxsketch._linalg.whitening import Whitening
 from jaxsketch._native.primitive import run_kernel
-from jaxsketch._solvers.short_products import short_cross, short_dot
 
 
 def relative_units(white: Whitening) -> Float[Array, "d 1"]:
@@ -43,20 +42,20 @@ def _staircase(null: Array, transform: Array, factor: Array, units: Array, rank:
         involvement = jnp.linalg.norm(rest, axis=1)
         pivot = jnp.argmax(jnp.where(involvement > noise, units * involvement, 0))
         mixture = rest[pivot] / involvement[pivot]
-        found = (rest * mixture).sum(axis=1)
+        found = dot(rest, mixture)
         cleaned = jnp.where(jnp.abs(found) > noise, found, 0)
-        still_null = jnp.linalg.norm((factor * cleaned).sum(axis=1)) <= negligible
+        still_null = jnp.linalg.norm(dot(factor, cleaned)) <= negligible
         vector = units * jnp.where(still_null, cleaned, found)
-        vector = project_out(basis, vector[:, None] / jnp.abs(vector).max())
-        basis = jnp.where(jnp.arange(d) == j, vector / jnp.linalg.norm(vector), basis)
+        vector = project_out(basis, vector / jnp.abs(vector).max())
+        basis = jnp.where(jnp.arange(d) == j, (vector / jnp.linalg.norm(vector))[:, None], basis)
         return j + 1, rest - found[:, None] * mixture, basis
 
     start = jnp.int32(0), null, jnp.zeros_like(null)
     return lax.while_loop(lambda state: state[0] < d - rank, extract, start)[2]
 
 
-def project_out(basis: Float[Array, "d d"], x: Float[Array, "d p"]) -> Float[Array, "d p"]:
+def project_out(basis: Float[Array, "d d"], x: Array) -> Array:
     """The part of x orthogonal to the basis. Twice, since the first may cancel most of x."""
     for _ in range(2):
-        x = x - short_dot(basis, short_cross(basis, x))
+        x = x - dot(basis, cross(basis, x))
     return x
