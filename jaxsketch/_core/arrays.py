@@ -9,7 +9,10 @@ from jax.typing import DTypeLike
 
 from jaxsketch._core.bad_entries import first_at
 from jaxsketch._core.checks import is_traced
+from jaxsketch._core.compiling import under_a_trace
 from jaxsketch._core.lost_precision import ENABLE_X64, check_underflow, is_narrowing
+
+_SMALL_BYTES = 2**22
 
 
 def as_real(
@@ -36,7 +39,11 @@ def as_real(
         )
     if faults:
         check_underflow(host, dtype, name, each_entry=each_entry)
-    return jnp.asarray(value).astype(dtype) if on_device else jnp.asarray(cast)
+    if on_device:
+        return jnp.asarray(value).astype(dtype)
+    # `jnp.asarray` compiles a copy for each new shape, which takes longer than to make a small one.
+    quick = cast.nbytes <= _SMALL_BYTES and not under_a_trace()
+    return jax.device_put(np.array(cast, order="C")) if quick else jnp.asarray(cast)
 
 
 def as_vector(

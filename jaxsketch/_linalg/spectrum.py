@@ -29,13 +29,16 @@ def extreme_eigenvalues(G: jax.Array, rank: jax.Array | None = None) -> jax.Arra
     return run_kernel("extreme_eigenvalues", _ends_of_the_spectrum, [G, rank], (2,))
 
 
-def eigenvalues_between(G: jax.Array, low: ArrayLike, high: ArrayLike | None) -> jax.Array:
+def eigenvalues_between(
+    G: jax.Array, low: ArrayLike, high: ArrayLike | None, rank: jax.Array | None = None
+) -> jax.Array:
     """Whether low < λ < high for every eigenvalue, by Cholesky tests: far cheaper than finding λ.
 
     A limit may be infinite, and `high` None. False if G is not finite or a limit is NaN.
+    With a `rank`, G is zero beyond it, and is judged as `pad_spectrum` leaves it.
     """
     limits = [None if limit is None else jnp.asarray(limit, G.dtype) for limit in (low, high)]
-    return run_kernel("eigenvalues_between", _shifts_are_definite, [G, *limits], (), bool)
+    return run_kernel("eigenvalues_between", _shifts_are_definite, [G, *limits, rank], (), bool)
 
 
 def spectrum_within(G: jax.Array, reach: jax.Array) -> jax.Array:
@@ -62,7 +65,10 @@ def _ends_of_the_spectrum(G: jax.Array, rank: jax.Array | None) -> jax.Array:
 
 
 @standard_settings
-def _shifts_are_definite(G: jax.Array, low: jax.Array, high: jax.Array | None) -> jax.Array:
+def _shifts_are_definite(
+    G: jax.Array, low: jax.Array, high: jax.Array | None, rank: jax.Array | None
+) -> jax.Array:
+    G = G if rank is None else pad_spectrum(G, rank)
     G, low, high = lax.stop_gradient((G, low, high))
     identity = jnp.eye(len(G), dtype=G.dtype)
     shifted = [jnp.where(low == -jnp.inf, identity, G - low * identity)]

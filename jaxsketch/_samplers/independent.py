@@ -1,6 +1,7 @@
 """What independent draws allow: Bernstein's bound, and one sample that serves many sizes."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix
 from jaxsketch._linalg.lazy import scaled_rows
 from jaxsketch._native.loading import native_kernels
+from jaxsketch._native.primitive import run_kernel
 from jaxsketch._samplers.alias import take_in_bounds
 from jaxsketch._samplers.gram_parts import GramPart
 from jaxsketch._samplers.laws import Law
@@ -83,11 +85,6 @@ class IndependentRows(BoundedAsIndependent, RowSampler):
     def _alias_table(self) -> Array | None:
         """The table that `_indices` draws from, or None if it draws uniformly."""
         return None
-
-    def _weights(self) -> Array:
-        """1/√(k·pᵢ) for every row."""
-        p = lax.stop_gradient(self._chances)
-        return jnp.where(p == 0, 0, 1 / jnp.sqrt(self.shape[0] * p))
 
     def _padded(self, size: int) -> Sampler:
         return self  # `Prefixes` has its sizes at run time already.
@@ -181,7 +178,7 @@ class _PrefixGrams(Pytree):
                 return take_in_bounds(self.rows, lax.dynamic_slice(indices, [start], [self.piece]))
 
             sums = running_grams(rows_from, jnp.asarray(self.sizes), self.part)
-        return jax.vmap(jnp.divide)(sums, self.sizes.astype(sums.dtype))
+        return sums / lax.expand_dims(self.sizes.astype(sums.dtype), range(1, sums.ndim))
 
 
 def _piece_length(ascending: np.ndarray, on_cpu: bool) -> int:
@@ -200,7 +197,16 @@ def _quotient(k: int | np.ndarray, L: Array) -> Array:
 
 @lean_jit
 def _weighted(single: IndependentRows, C: Matrix) -> Matrix:
-    return scaled_rows(single._weights(), C)
+    """C with each row weighted for one draw."""
+    chances = lax.stop_gradient(single._chances)
+    if not isinstance(C, jax.Array):
+        return _over_roots(C, chances)
+    return run_kernel("over_roots", _over_roots, [C, chances], C.shape)
+
+
+@standard_settings
+def _over_roots(C: Matrix, chances: Array) -> Any:
+    return scaled_rows(jnp.where(chances == 0, 0, 1 / jnp.sqrt(chances)), C)
 
 
 def _prefix(largest: IndependentRows, sizes: Array, key: PRNGKeyArray, place: Array) -> RowSketch:

@@ -30,9 +30,6 @@ class _EqualChances(SizedSampler):
 class Uniform(_EqualChances, IndependentRows):
     """Uniform draws with replacement."""
 
-    def _weights(self) -> Array:
-        return jnp.full(self.n, (self.n / self.k) ** 0.5, float)
-
     def _draw(self, key: PRNGKeyArray, k: Size) -> RowSketch:
         return draw_rows("uniform_rows", _any, key, None, k, np.int32(self.n), shape=self.shape)
 

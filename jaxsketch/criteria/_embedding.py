@@ -15,7 +15,7 @@ from jaxsketch._core.precision import tie_tolerance
 from jaxsketch._core.pytree import static
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import MatrixLike
-from jaxsketch._linalg.spectrum import eigenvalues_between, extreme_eigenvalues, pad_spectrum
+from jaxsketch._linalg.spectrum import eigenvalues_between, extreme_eigenvalues
 from jaxsketch._samplers.protocol import Sampler
 from jaxsketch.criteria._criterion import Judge, LogBounds, Verdict
 from jaxsketch.criteria._span import SpectralCriterion, span_fields
@@ -103,5 +103,5 @@ def _by_eigenvalues(rank: Array, below: Array, above: Array, G: Array, sketch: o
 def _by_cholesky(rank: Array, below: Array, above: Array, G: Array, sketch: object) -> Verdict:
     if jnp.size(below) > _MOST_CHOLESKY_TESTS:
         return Verdict(_by_eigenvalues(rank, below, above, G, sketch).failed)
-    within = jnp.vectorize(eigenvalues_between, excluded={0})
-    return Verdict(~within(pad_spectrum(G, rank), 1 - below, 1 + above))
+    within = jnp.vectorize(eigenvalues_between, excluded={0, 3})
+    return Verdict(~within(G, 1 - below, 1 + above, rank))

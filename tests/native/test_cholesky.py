@@ -48,3 +48,9 @@ def test_solves_match_numpy_or_are_nan(path, x64):
         G[1], G[2, 0, 0], expected[:3] = 0, np.nan, np.nan
         got = run(jax.vmap(solve_positive_definite), G, C)
         assert_allclose(got, expected, rtol=0, atol=16 * d * np.finfo(dtype).eps)
+
+
+def test_dimensions_beyond_the_rank_do_not_count(path):
+    G = np.float32([np.diag([2, 3, 0]), np.diag([2, 3, 0]), np.zeros((3, 3))])
+    between = jax.vmap(eigenvalues_between, (0, None, None, 0))
+    assert_array_equal(run(between, G, 0.5, 4.0, np.int32([2, 3, 0])), [True, False, True])

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+import jaxsketch as js
 from jaxsketch._core.long_products import gram_matrix
 from jaxsketch._samplers.alias import alias_draw, alias_table
+from jaxsketch._samplers.independent import _weighted
 from jaxsketch._samplers.row_grams import drawn_grams, gathered_gram
 from jaxsketch._samplers.wide_integers import random_below
 from tests.native.support import assert_gram, in_jax, normal, run
@@ -99,3 +101,10 @@ def test_a_table_that_points_outside_gives_nan(level, buckets):
 def test_keys_whose_draws_depend_on_their_number_are_refused():
     with jax.threefry_partitionable(False), pytest.raises(ValueError, match="gathered_gram"):
         drawn_grams(jax.random.key(0), normal(N, 5), SIZES)
+
+
+def test_rows_are_weighted_for_one_draw(path):
+    X, chances = normal(100, 5), np.float32(np.arange(100) % 5 / 200)
+    got = run(_weighted.__wrapped__, js.iid(chances, 1), X)
+    weights = np.where(chances > 0, np.maximum(np.float64(chances), 1e-9) ** -0.5, 0)
+    np.testing.assert_allclose(got, weights[:, None] * X, rtol=1e-6)

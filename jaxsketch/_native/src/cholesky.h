@@ -90,12 +90,14 @@ class Blocked {
   Scratch<T> entries_;
 };
 
-// Puts sign·(G − shift·I) in one lane.
+// Puts sign·(G − shift·I) in one lane, with G padded beyond its rank as by `pad_spectrum`.
 template <typename Eliminator, typename T>
-void place_shifted(const Eliminator& system, Index lane, const T* G, Index d, T shift, T sign) {
+void place_shifted(const Eliminator& system, Index lane, const T* G, Index d, Index rank, T shift,
+                   T sign) {
+  const T padding = rank > 0 ? G[0] : 1;
   for (Index i = 0; i < d; ++i) {
     T* row = system.at(i, 0) + lane;
-    row[i * Eliminator::members] = sign * (G[i * d + i] - shift);
+    row[i * Eliminator::members] = sign * (G[i * d + i] + (i < rank ? 0 : padding) - shift);
     for (Index j = i + 1; j < d; ++j) row[j * Eliminator::members] = sign * G[i * d + j];
   }
 }
@@ -122,12 +124,13 @@ void in_groups(const Call& call, Index d, Index width, const Work& work) {
   }
 }
 
-// (G, low, high) → whether G is finite, and G − low·I and high·I − G are positive definite.
+// (G, low, high, rank) → whether G is finite, and G − low·I and high·I − G are positive definite.
 template <typename T>
 void eigenvalues_between(const Call& call) {
   const Index d = call.operand<T>(0, {any, any}).size(0);
   const auto G = call.operand<T>(0, {d, d});
   const Array<const T> limits[2] = {call.operand<T>(1, {}), call.optional<T>(2, {})};
+  const auto ranks = call.optional<std::int32_t>(3, {});
   const auto out = call.result<bool>({});
   in_groups<T>(call, d, d, [&](const auto& system, Index first, Index count) {
     bool inside[lanes<T>] = {};
@@ -140,7 +143,8 @@ void eigenvalues_between(const Call& call) {
         const T limit = *limits[side].of(first + lane);
         const bool unbounded = sign * limit == -std::numeric_limits<T>::infinity();
         definite[lane] = tested[lane] = inside[lane] && !unbounded;
-        if (tested[lane]) place_shifted(system, lane, G.of(first + lane), d, limit, sign);
+        const Index rank = ranks.present() ? *ranks.of(first + lane) : d;
+        if (tested[lane]) place_shifted(system, lane, G.of(first + lane), d, rank, limit, sign);
       }
       if (std::count(tested, tested + count, true) > 0) system.eliminate(definite);
       for (Index lane = 0; lane < count; ++lane) inside[lane] &= definite[lane] || !tested[lane];
@@ -178,7 +182,7 @@ void solve_positive_definite(const Call& call) {
     bool definite[lanes<T>] = {};
     for (Index lane = 0; lane < count; ++lane) {
       definite[lane] = all_finite(G.of(first + lane), d * d);
-      place_shifted(system, lane, G.of(first + lane), d, T{0}, T{1});
+      place_shifted(system, lane, G.of(first + lane), d, d, T{0}, T{1});
       const T* given = C.of(first + lane);
       for (Index i = 0; i < d; ++i) {
         for (Index j = 0; j < sides; ++j) system.at(i, d + j)[lane] = given[i * sides + j];

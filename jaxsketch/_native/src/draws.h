@@ -45,6 +45,23 @@ class Draws {
   Scratch<Word> high_{run_rows}, low_{run_rows};
 };
 
+// (matrix, chances) → each row over the root of its chance, or times 0 if it has none.
+template <typename T>
+void over_roots(const Call& call) {
+  const auto matrix = call.operand<T>(0, {any, any});
+  const Index n = matrix.size(0), d = matrix.size(1);
+  const auto chances = call.operand<T>(1, {n});
+  const auto out = call.result<T>({n, d});
+  for_each_member(call, static_cast<double>(n * d), [&](Index member, Index threads) {
+    const T* chance = chances.of(member);
+    const Scratch<T> weights(n);
+    for (Index i = 0; i < n; ++i) weights[i] = chance[i] == 0 ? 0 : 1 / std::sqrt(chance[i]);
+    Sweeps<T> sweeps(call, threads, d, d, false);
+    sweeps.visit({matrix.of(member), n, d, nullptr, weights.data()}, n,
+                 [&](const Piece<T>& piece) { write_piece(piece.rows, piece, d, out.of(member)); });
+  });
+}
+
 // (matrix, key, sizes, table) → for each size, the Gram matrix of that many first draws.
 // A size that is negative, or less than an earlier one, gives NaN.
 template <typename T>

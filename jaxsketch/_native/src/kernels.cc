@@ -55,6 +55,7 @@ constexpr Kernel kernels[] = {
     {"open_chances", open_chances<T>},
     {"or_uniform", or_uniform<T>},
     {"orthonormal_basis", orthonormal_basis<T>},
+    {"over_roots", over_roots<T>},
     {"pivotal_rows", pivotal_rows<T>},
     {"rows_by_rejection", rows_by_rejection<T>},
     {"rows_by_table", rows_by_table<T>},
