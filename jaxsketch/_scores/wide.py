@@ -10,6 +10,7 @@ from jaxsketch._core.lost_precision import LIMIT
 from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._linalg.factorisations import singular_triples, triangular_factor
 from jaxsketch._linalg.lost_rank import loses_digits, rounding_level, strays
+from jaxsketch._linalg.passes import squared_row_norms
 from jaxsketch._linalg.whitening import whiten
 
 
@@ -30,11 +31,13 @@ class ColumnSpace(NamedTuple):
 def column_space(A: Float[Array, "n d"], rtol: Array | None) -> ColumnSpace:
     """Once A's columns have unit norm, a Gram factor of Aᵀ gives A's left singular vectors."""
     d = A.shape[1]
-    A = A * power_of_two_scale(jnp.maximum(A.max(axis=0), -A.min(axis=0)))
-    norms = jnp.sqrt(jnp.square(A).sum(axis=0))
+    unit = power_of_two_scale(jnp.abs(A).max(axis=0))
+    norms = jnp.sqrt(squared_row_norms(A.T, unit, None, None))
     valid = jnp.isfinite(norms).all()
-    A /= jnp.where(norms > 0, norms, 1)
-    square = _gram_factor(A.T).T
+    # Devices would flush a subnormal factor to zero.
+    to_unit_norm = jnp.maximum(unit / jnp.where(norms > 0, norms, 1), np.finfo(A.dtype).tiny)
+    white = whiten(A.T, row_scale=to_unit_norm, rounding=2 * float(np.finfo(A.dtype).eps))
+    square = (white.factor / white.column_scale).T
     left, sizes, right = singular_triples(square)
     least = jnp.maximum(
         rounding_level(d, A.dtype) if rtol is None else rtol, 2 * np.finfo(A.dtype).eps
@@ -71,8 +74,3 @@ def is_well_regularised(square: Float[Array, "n n"], ridge: Array) -> Bool[Array
     """Whether the ridge outweighs whatever rounding has done to the weak directions."""
     size = jnp.abs(square).max() * len(square) ** 0.5
     return size * np.finfo(square.dtype).eps < LIMIT * ridge**0.5
-
-
-def _gram_factor(A: Float[Array, "d n"]) -> Float[Array, "n n"]:
-    white = whiten(A, rounding=2 * float(np.finfo(A.dtype).eps))
-    return white.factor / white.column_scale
