@@ -95,6 +95,17 @@ const T* lower_gram(Sweeps<T>& sweeps, const Rows<T>& rows, Index count) {
                     });
 }
 
+// A sketch's unused slots repeat one row at weight 0, and the first of them stands for all.
+template <typename T>
+Index without_unused_slots(const Rows<T>& rows, Index count) {
+  if (!rows.indices || !rows.row_scale) return count;
+  const auto unused = [&rows, last = count - 1](Index slot) {
+    return rows.row_scale[slot] == 0 && rows.indices[slot] == rows.indices[last];
+  };
+  while (count > 1 && unused(count - 1) && unused(count - 2)) --count;
+  return count;
+}
+
 template <typename T>
 void gram(const Call& call) {
   const DensePass<T> pass(call);
@@ -104,7 +115,9 @@ void gram(const Call& call) {
     Sweeps<T> sweeps(call, threads, pass.inputs(), width, pass.transforms());
     std::optional<Transform<T>> transform;
     for (Index member = 0; members.next(member);) {
-      mirror_padded(lower_gram(sweeps, pass.rows(member, transform), count), width, out.of(member));
+      const Rows<T> rows = pass.rows(member, transform);
+      const T* lower = lower_gram(sweeps, rows, without_unused_slots(rows, count));
+      mirror_padded(lower, width, out.of(member));
     }
   });
 }
