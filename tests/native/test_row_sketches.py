@@ -82,5 +82,6 @@ def test_preparing_and_drawing_leave_nothing_to_compile(kernels, method):
         S = method(scores, 20).draw(key)
         return S.indices, S.weights
 
-    text = jax.jit(jax.vmap(rows, (0, None))).lower(KEYS, SCORES).compile().as_text()
+    # A length of its own, since JAX keeps the traces that other tests made of the JAX code.
+    text = jax.jit(jax.vmap(rows, (0, None))).lower(KEYS, SCORES[:673]).compile().as_text()
     assert "custom-call(" in text and "fusion(" not in text
