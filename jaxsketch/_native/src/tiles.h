@@ -9,7 +9,7 @@ namespace jaxsketch {
 inline constexpr Index tile_rows = 4;
 inline constexpr Index tile_vectors = 3;
 template <typename T>
-inline constexpr Index tile_columns = tile_vectors * lanes<T>;
+static constexpr Index tile_columns = tile_vectors * lanes<T>;
 
 enum class Update : std::uint8_t { assign, add, subtract };
 

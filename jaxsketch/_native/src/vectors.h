@@ -32,8 +32,9 @@ using Vector = typename VectorOf<T>::type;
 
 template <typename T>
 inline constexpr Index bytes = sizeof(T);
+// What depends on the level is static: GCC would share an inline one among the loaded libraries.
 template <typename T>
-inline constexpr Index lanes = vector_bytes / bytes<T>;
+static constexpr Index lanes = vector_bytes / bytes<T>;
 template <typename T>
 inline constexpr T not_a_number = std::numeric_limits<T>::quiet_NaN();
 template <typename T>
