@@ -65,6 +65,7 @@ def _ends_of_the_spectrum(G: jax.Array, rank: jax.Array | None) -> jax.Array:
 
 
 @standard_settings
+@jax.jit  # Each new trace would have new rules for `vmap`, and so could reuse no program.
 def _shifts_are_definite(
     G: jax.Array, low: jax.Array, high: jax.Array | None, rank: jax.Array | None
 ) -> jax.Array:
