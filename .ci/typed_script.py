@@ -42,4 +42,4 @@ def main(A: np.ndarray, b: np.ndarray) -> None:
     found: js.Calibration = js.calibrate(key, A, eps=0.5, delta=0.01, method=distinct)
     print(found.k + 1, js.failure_curve(key, A, None, range(9, 99), eps=0.5, trials=9).sizes)
     js.verify(key, A, scores, eps=0.5, trials=10)  # type: ignore[arg-type]
-    js.leverage_scores(js.uniform)  # type: ignore[arg-type]
+    js.leverage_scores(js.uniform)  # type: ignore[call-overload]
