@@ -35,6 +35,17 @@ def rounding_level(d: int, dtype: DTypeLike) -> float:
     return (2 + d**0.5) * float(jnp.finfo(dtype).eps)
 
 
+def least_rtol(dtype: DTypeLike) -> float:
+    """The lowest rank cutoff, whatever the caller asks for."""
+    return 2 * float(jnp.finfo(dtype).eps)
+
+
+def above_cutoff(sizes: Array, rtol: Array | float) -> tuple[Array, Array]:
+    """Which descending singular values count, and the condition number among them."""
+    kept = sizes > jnp.maximum(rtol, least_rtol(sizes.dtype)) * sizes[0]
+    return kept, jnp.nan_to_num(sizes[0] / jnp.where(kept, sizes, sizes[0]).min(), nan=1)
+
+
 def loses_digits(condition: Array) -> Array:
     """Whether an error of κ·ε is too much. If not, a wide gap lies below the kept directions."""
     return condition * np.finfo(condition.dtype).eps > LIMIT

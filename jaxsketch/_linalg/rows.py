@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from jaxsketch._core.precision import compensated_add, cross, dot
 from jaxsketch._core.types import Matrix
-from jaxsketch._core.varying import varying_like
+from jaxsketch._native.varying import varying_like
 
 Carry = TypeVar("Carry")
 # One entry for each row of a matrix, in one array or several.

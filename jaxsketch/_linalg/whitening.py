@@ -24,7 +24,6 @@ from jaxsketch._core.compiling import lean_jit
 from jaxsketch._core.precision import power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
-from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.elimination import Estimate, first_guess, improved
 from jaxsketch._linalg.lazy import map_lazily
@@ -37,6 +36,7 @@ from jaxsketch._linalg.lost_rank import (
 from jaxsketch._linalg.on_disk import compiled_for, control_flow_for
 from jaxsketch._linalg.passes import Factor, column_magnitudes, gram, transformed
 from jaxsketch._native.primitive import run_operation
+from jaxsketch._native.varying import varying_like
 
 _MOST_PASSES = 6
 

@@ -23,6 +23,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxsketch._native import loading
 from jaxsketch._native.partitioning import can_divide, lower_divided
+from jaxsketch._native.varying import varying_like
 
 Operands = Sequence[ArrayLike | None]
 Results = TypeVar("Results")
@@ -213,12 +214,7 @@ def _bind(arrays: Sequence[jax.Array], call: _Call) -> list[jax.Array]:
     if any(any(each.sharding.spec) for each in types):
         return _on_explicit_shards(arrays, call)
     # Inside `shard_map`, the operands and the results must vary over the same axes.
-    varying = [each.manual_axis_type.varying for each in types]
-    missing = [tuple(frozenset().union(*varying) - own) for own in varying]
-    arrays = [
-        lax.pcast(array, axes, to="varying") if axes else array
-        for array, axes in zip(arrays, missing, strict=True)
-    ]
+    arrays = varying_like(arrays, arrays)
     return _operation.bind(*arrays, call=call)
 
 

@@ -25,17 +25,17 @@ from jaxsketch._core.precision import dot
 from jaxsketch._core.results import Result
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import ArrayLike, Matrix, MatrixLike
-from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
 from jaxsketch._linalg.factorisations import singular_triples
 from jaxsketch._linalg.inputs import as_matrix, require_finite
 from jaxsketch._linalg.lazy import as_dense
-from jaxsketch._linalg.lost_rank import loses_digits
+from jaxsketch._linalg.lost_rank import above_cutoff, least_rtol, loses_digits
 from jaxsketch._linalg.moving_frame import MovingFrame
 from jaxsketch._linalg.on_disk import compiled_for, control_flow_for
 from jaxsketch._linalg.passes import squared_row_norms
 from jaxsketch._linalg.whitening import Whitening, whiten
 from jaxsketch._native.primitive import run_operation
+from jaxsketch._native.varying import varying_like
 from jaxsketch._scores.derivatives import with_score_derivatives
 from jaxsketch._scores.wide import column_space, is_well_regularised, with_the_same_row_products
 
@@ -226,7 +226,7 @@ def _scores(
         return whole, cut.rank, cut if rank is None else _leading_directions(cut, rank)
 
     def whiten_at(ridge: Array | None) -> Whitening:
-        least = None if rtol is None else _least_rtol(A.dtype)
+        least = None if rtol is None else least_rtol(A.dtype)
         return whiten(fixed, ridge=ridge, row_scale=row_scale, rounding=least)
 
     if fixed_ridge is None:
@@ -302,15 +302,10 @@ def _checked(found: _Scores, rtol: Array | None) -> _Scores:
     return _Scores(scores, valid, found.rank, condition, found.imprecise | ~valid)
 
 
-def _least_rtol(dtype: np.dtype) -> float:
-    return 2 * float(np.finfo(dtype).eps)
-
-
 def _cut_off(white: Whitening, rtol: Array) -> Whitening:
     """The transform for the singular values above `rtol`. That is on purpose, and loses no rank."""
     left, sizes, _ = singular_triples(white.of_unit_columns)
-    kept = sizes > jnp.maximum(rtol, _least_rtol(sizes.dtype)) * sizes[0]
-    condition = jnp.nan_to_num(sizes[0] / jnp.where(kept, sizes, sizes[0]).min(), nan=1)
+    kept, condition = above_cutoff(sizes, rtol)
     return white._replace(
         transform=dot(white.transform, left * kept),
         factor=dot((left * kept).T, white.factor),

@@ -9,7 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsketch._core.lost_precision import LIMIT
 from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._linalg.factorisations import singular_triples, triangular_factor
-from jaxsketch._linalg.lost_rank import loses_digits, rounding_level, strays
+from jaxsketch._linalg.lost_rank import (
+    above_cutoff,
+    least_rtol,
+    loses_digits,
+    rounding_level,
+    strays,
+)
 from jaxsketch._linalg.passes import squared_row_norms
 from jaxsketch._linalg.whitening import whiten
 
@@ -36,14 +42,10 @@ def column_space(A: Float[Array, "n d"], rtol: Array | None) -> ColumnSpace:
     valid = jnp.isfinite(norms).all()
     # Devices would flush a subnormal factor to zero.
     to_unit_norm = jnp.maximum(unit / jnp.where(norms > 0, norms, 1), np.finfo(A.dtype).tiny)
-    white = whiten(A.T, row_scale=to_unit_norm, rounding=2 * float(np.finfo(A.dtype).eps))
+    white = whiten(A.T, row_scale=to_unit_norm, rounding=least_rtol(A.dtype))
     square = (white.factor / white.column_scale).T
     left, sizes, right = singular_triples(square)
-    least = jnp.maximum(
-        rounding_level(d, A.dtype) if rtol is None else rtol, 2 * np.finfo(A.dtype).eps
-    )
-    kept = sizes > least * sizes[0]
-    condition = jnp.nan_to_num(sizes[0] / jnp.where(kept, sizes, sizes[0]).min(), nan=1)
+    kept, condition = above_cutoff(sizes, rounding_level(d, A.dtype) if rtol is None else rtol)
     turned = dot(square, right.T)
 
     imprecise = loses_digits(condition)

@@ -24,9 +24,9 @@ from jaxsketch._core.compiling import jit
 from jaxsketch._core.precision import cross, dot, power_of_two_scale
 from jaxsketch._core.settings import standard_settings
 from jaxsketch._core.types import Matrix
-from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen, with_derivatives_of
 from jaxsketch._linalg.whitening import Whitening
+from jaxsketch._native.varying import varying_like
 from jaxsketch._solvers.forward_error import forward_errors
 from jaxsketch._solvers.normal_equations import ScaledMatrix, Solver
 from jaxsketch._solvers.norms import frobenius_norm

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsketch._core.precision import cross, dot
 from jaxsketch._core.pytree import Pytree
 from jaxsketch._core.types import Matrix
-from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.rows import matmul, transposed_matmul
 from jaxsketch._linalg.whitening import Whitening
+from jaxsketch._native.varying import varying_like
 from jaxsketch._solvers.long_sums import careful_transposed_matmul
 from jaxsketch._solvers.norms import squared_norms
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsketch._core.varying import varying_like
 from jaxsketch._linalg.derivatives import frozen
 from jaxsketch._linalg.whitening import Whitening
+from jaxsketch._native.varying import varying_like
 from jaxsketch._solvers.null_space import project_out, relative_units
 
 _HARMLESS_CONDITION = 8

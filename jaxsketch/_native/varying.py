@@ -5,8 +5,6 @@ from typing import TypeVar
 import jax
 from jax import lax
 
-from jaxsketch._core.checks import is_traced
-
 Tree = TypeVar("Tree")
 
 
@@ -22,4 +20,5 @@ def varying_like(tree: Tree, *others: object) -> Tree:
 
 
 def _axes(leaf: object) -> frozenset:
-    return jax.typeof(leaf).manual_axis_type.varying if is_traced(leaf) else frozenset()
+    traced = isinstance(leaf, jax.core.Tracer)
+    return jax.typeof(leaf).manual_axis_type.varying if traced else frozenset()
